@@ -1,0 +1,39 @@
+"""Array types, and helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Words = NDArray[np.uint64]
+Bools = NDArray[np.bool_]
+
+
+def cache_aligned(values: Floats) -> Floats:
+    """Copy to a 64-byte boundary, so that a row of eight doubles is one cache line."""
+    buffer = np.empty(values.size + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    aligned = buffer[start : start + values.size].reshape(values.shape)
+    aligned[...] = values
+    return aligned
+
+
+def log_sum_exp(logs: Floats, axis: int | None = None) -> Any:
+    """SciPy's `logsumexp` costs 100 microseconds a call, and plans make hundreds."""
+    top = np.max(logs, axis=axis, keepdims=True, initial=-1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
+
+
+def log_complement(logs: Any) -> Any:
+    """log(1 - e^x)."""
+    with np.errstate(divide="ignore"):
+        return np.log(-np.expm1(np.minimum(logs, 0.0)))
+
+
+def ragged_range(counts: Ints) -> tuple[Ints, Ints]:
+    """For groups of the given sizes: each member's group, and its place in that group."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

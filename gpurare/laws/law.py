@@ -1,0 +1,215 @@
+"""A tabulated law, and the facts about it that methods need."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpurare.arrays import Floats, cache_aligned, log_sum_exp
+from gpurare.errors import InputError
+from gpurare.laws.fitting import TOLERANCE, Panels, build_side
+from gpurare.laws.piecewise import horner, subdivide
+from gpurare.laws.tables import ROWS_PER_OCTAVE, SAMPLER_OCTAVES, Axis, LawTable, Sampler, Side
+
+_points, _weights = legendre.leggauss(8)
+GAUSS_POINTS, GAUSS_WEIGHTS = (_points + 1) / 2, _weights / 2
+
+_ROW_FITTED = np.cos(np.pi * (np.arange(8) + 0.5) / 8) / 2
+_ROW_TESTED = np.array([-0.5, -0.19, 0.0, 0.35, 0.5])
+_ROW_COEFFICIENTS = np.linalg.inv(np.vander(_ROW_FITTED, increasing=True)).T
+_ROW_TOLERANCE = 6e-11
+
+
+def row_probabilities(octaves: int) -> tuple[Floats, Floats]:
+    """Where each quantile row starts, and its width, from 2^-(octaves + 1) up to 1/2."""
+    octave = np.repeat(2.0 ** np.arange(-octaves - 1, -1), ROWS_PER_OCTAVE)
+    width = octave / ROWS_PER_OCTAVE
+    return octave + width * np.tile(np.arange(ROWS_PER_OCTAVE), octaves), width
+
+
+def _upper_quantile_rows(table: LawTable, octaves: int) -> Floats:
+    start, width = row_probabilities(octaves)
+    t = np.append(_ROW_FITTED, _ROW_TESTED)
+    x = table.upper_quantile(np.log(start[:, None] + width[:, None] * (t + 0.5)))
+    with np.errstate(all="ignore"):
+        rows = (x[:, :8] - x[:, 10:11]) @ _ROW_COEFFICIENTS
+        rows[:, 0] += x[:, 10]
+        error = np.abs(horner(rows[:, None, :], _ROW_TESTED) - x[:, 8:]).max(axis=1)
+        per_log_probability = np.abs(np.diff(x[:, 8:]) / np.diff(_ROW_TESTED)).min(axis=1) * start / width
+        rounding = 2e-15 * (np.abs(x[:, 10]) + 1e-290)
+        rows[~(error <= _ROW_TOLERANCE * per_log_probability + rounding)] = np.nan
+    return rows
+
+
+def _smooth_steps(side: Side) -> Floats:
+    """Coordinates so close that an 8-point Gauss rule between them is exact to rounding."""
+    edges, drop = side.tail.edges, -np.diff(side.tail.rows[:, 0])
+    pieces = np.ceil(np.maximum(np.diff(edges) / 0.7, drop / 3))
+    return subdivide(edges, np.clip(pieces, 1, 2000).astype(np.int64))
+
+
+def _power_index(side: Side) -> float:
+    """The a of a tail x^-a L(x), or infinity if it falls faster than every power."""
+    if math.isfinite(side.axis.end):
+        return math.inf
+    z = side.tail.edges[-1] * np.array([0.5, 0.55, 0.95, 1.0])
+    middle, _, end = -np.diff(side.tail(z)) / np.diff(z)
+    return float(end) if end < 1.1 * middle else math.inf
+
+
+class Law:
+    """A continuous law: its `table`, how far and how well that holds, and its moments."""
+
+    def __init__(self, name: str, axes: tuple[Axis, Axis], panels: tuple[Panels, Panels], centre: float):
+        self.name = name
+        self.log_total = float(np.logaddexp(*(side.log_tail[0, 0] for side in panels)))
+        with np.errstate(all="ignore"):
+            right, left = (build_side(*side, self.log_total) for side in zip(axes, panels, strict=True))
+        self.table = LawTable(centre, right, left)
+        self._errors = [np.maximum(side.error, TOLERANCE) for side in panels]
+        self._rows: dict[bool, Floats] = {}
+
+    def affine(self, factor: float, shift: float) -> "Law":
+        """The law of factor X + shift, for factor > 0."""
+
+        def moved(side: Side, offset: float) -> Side:
+            anchor, scale, end = side.axis
+            return side._replace(axis=Axis(factor * anchor + offset, factor * scale, factor * end + offset))
+
+        centre, right, left = self.table
+        law = object.__new__(Law)
+        law.name, law.log_total, law._errors, law._rows = self.name, self.log_total, self._errors, {}
+        law.table = LawTable(factor * centre + shift, moved(right, shift), moved(left, -shift))
+        return law
+
+    def reflected(self) -> "Law":
+        """The law of -X."""
+        law = self.affine(1.0, 0.0)
+        law.table, law._errors = self.table.reflected(), self._errors[::-1]
+        return law
+
+    @property
+    def low(self) -> float:
+        return -self.table.left.axis.end
+
+    @property
+    def high(self) -> float:
+        return self.table.right.axis.end
+
+    @property
+    def scale(self) -> float:
+        """The distance from the centre to the nearer quartile."""
+        return self.table.right.axis.scale
+
+    def log_tail(self, x: float) -> float:
+        return float(self.table.log_tail(x))
+
+    def upper_quantile(self, probability: float) -> float:
+        return float(self.table.upper_quantile(math.log(probability)))
+
+    @property
+    def reach(self) -> float:
+        """The largest x at which the right tail is known."""
+        return float(self.table.right.axis.position(self.table.right.tail.edges[-1]))
+
+    @property
+    def log_depth(self) -> float:
+        """The log tail at `reach`."""
+        return float(self.table.right.tail.rows[-1, 0])
+
+    @cached_property
+    def bulk_error(self) -> float:
+        """How much probability the tables misplace in one draw."""
+        sides = (self.table.right, self.table.left)
+        masses = [-np.diff(np.exp(side.tail.rows[:, 0])) for side in sides]
+        return float(sum(mass @ error for mass, error in zip(masses, self._errors, strict=True)))
+
+    def tail_error(self, log_tail: float) -> float:
+        """The largest relative error of the right tail down to `log_tail`."""
+        reached = self.table.right.tail.rows[:-1, 0] >= log_tail
+        return float(self._errors[0][reached].max(initial=TOLERANCE)) + _ROW_TOLERANCE
+
+    def quantile_rows(self, upper: bool, octaves: int) -> Floats:
+        """One polynomial for each row of `row_probabilities(octaves)`, in one tail."""
+        count = octaves * ROWS_PER_OCTAVE
+        rows = self._rows.get(upper)
+        if rows is None or len(rows) < count:
+            table, sign = (self.table, 1) if upper else (self.table.reflected(), -1)
+            rows = self._rows[upper] = sign * _upper_quantile_rows(table, max(octaves, SAMPLER_OCTAVES))
+        return rows[-count:]
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        tails = [self.quantile_rows(upper, SAMPLER_OCTAVES) for upper in (False, True)]
+        return Sampler(self.table, cache_aligned(np.stack(tails, axis=1).reshape(-1, 8)))
+
+    @cached_property
+    def knots(self) -> Floats:
+        """Ascending points between which the density is smooth and changes little."""
+        right, left = (side.axis.position(_smooth_steps(side)) for side in self.table[1:])
+        return np.union1d(-left, right)
+
+    @cached_property
+    def quadrature(self) -> tuple[Floats, Floats]:
+        """Ascending points and log weights for expectations over the tabulated range."""
+        points, log_weights = [], []
+        for side, sign in ((self.table.left, -1), (self.table.right, 1)):
+            steps = _smooth_steps(side)
+            z = (steps[:-1, None] + np.diff(steps)[:, None] * GAUSS_POINTS).ravel()
+            row, offset = side.tail.locate(z)
+            weights = np.outer(np.diff(steps), GAUSS_WEIGHTS).ravel() * horner(side.hazards[row], offset)
+            with np.errstate(divide="ignore", over="ignore"):
+                logs = np.log(np.maximum(weights, 0.0)) + horner(side.tail.rows[row], offset)
+                x = side.axis.position(np.append(z, steps[-1]))
+            points.append(sign * x[::sign])
+            log_weights.append(np.append(logs, side.tail.rows[-1, 0])[::sign])
+        joined = np.concatenate(log_weights)
+        return np.concatenate(points), joined - log_sum_exp(joined)
+
+    @cached_property
+    def tail_index(self) -> float:
+        """The index of a regularly varying right tail; infinity for a lighter one."""
+        return _power_index(self.table.right)
+
+    def has_moment(self, order: float) -> bool:
+        """Whether E[max(X, 0)^order] is finite."""
+        return self.tail_index > order * (1 + 1e-7)
+
+    @cached_property
+    def is_heavy(self) -> bool:
+        """Whether the hazard rate keeps falling far out, so that no exponential moment exists."""
+        if math.isfinite(self.high):
+            return False
+        x = self.table.upper_quantile(self.log_depth * np.array([0.2, 0.25, 0.9, 0.95]))
+        return bool(x[3] - x[2] > 1.03 * (x[1] - x[0]))
+
+    @cached_property
+    def mean(self) -> float:
+        """E X: infinite if one tail has no mean, NaN if neither has."""
+        x, log_weights = self.quadrature
+        centre = self.table.centre
+        mean = centre + float(np.exp(log_weights) @ (x - centre))
+        for side, end, sign in ((self.table.right, -1, 1), (self.table.left, 0, -1)):
+            index = _power_index(side)
+            if index <= 1 + 1e-7:
+                mean += sign * math.inf
+            elif math.isfinite(index):  # the power law past the table
+                mean += sign * math.exp(log_weights[end] + math.log(abs(x[end] - centre))) / (index - 1)
+        return mean
+
+    def clipped_moments(self, distance: float) -> tuple[float, float]:
+        """Mean and standard deviation of X held within `distance` of the centre."""
+        x, log_weights = self.quadrature
+        weights, unit = np.exp(log_weights), max(distance, self.scale)
+        offsets = np.clip(x - self.table.centre, -unit, unit) / unit
+        mean = float(weights @ offsets)
+        deviation = unit * math.sqrt(weights @ (offsets - mean) ** 2)
+        return self.table.centre + unit * mean, max(deviation, self.scale / 4)
+
+    def too_shallow(self) -> InputError:
+        return InputError(
+            f"the tail of {self.name} is sound only down to {math.exp(self.log_depth):.1e}, at "
+            f"{self.reach:.6g}, and this problem needs more of it. Give the law a survival "
+            "function or a density that stays accurate further out."
+        )
