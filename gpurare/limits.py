@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 
 from gpurare.errors import InputError
 
@@ -51,3 +52,17 @@ def did_you_mean(name: str, known: list[str]) -> str:
     by_lowercase = {candidate.lower(): candidate for candidate in known}
     close = get_close_matches(name.lower(), by_lowercase, n=3)
     return f"; did you mean {' or '.join(repr(by_lowercase[c]) for c in close)}?" if close else "."
+
+
+def real_numbers(values: object, name: str) -> list[float]:
+    """A non-empty sequence of numbers, as floats."""
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable) or getattr(values, "shape", None) == ():
+        raise InputError(f"{name} must be a sequence of numbers, not {values!r:.60}")
+    floats = [real_number(value, f"each of {name}") for value in values]
+    if not floats:
+        raise InputError(f"{name} is empty")
+    return floats
+
+
+def too_small() -> InputError:
+    return InputError(f"the probability is below {MIN_PROBABILITY:g}, the smallest that gpurare estimates")

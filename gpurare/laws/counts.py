@@ -1,21 +1,31 @@
 """The number of terms of a sum, fixed or random, as a table."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurare.arrays import Floats, Ints, Words, log_sum_exp
+from gpurare.arrays import Floats, Ints, log_sum_exp
 from gpurare.errors import InputError
 from gpurare.laws import scipy_laws
 from gpurare.laws.choice import Choice
 from gpurare.laws.tables import uniform
 from gpurare.limits import MAX_COUNT
+from gpurare.stream import Purpose, Stream
 
 _MOST_GROUPS = 8192
 _UNUSED = np.zeros(1)
+
+
+def _group_starts(span: int, most: int) -> Ints:
+    """Groups that are narrow both in proportion to the span and near its start."""
+    if span <= most:
+        return np.arange(span + 1)
+    spacings = [space(1, span, most // 2) for space in (np.linspace, np.geomspace)]
+    return np.union1d([0, span], np.concatenate(spacings).astype(np.int64))
 
 
 class CountTable(NamedTuple):
@@ -33,7 +43,11 @@ class CountTable(NamedTuple):
         choice = Choice(np.zeros(2, dtype=np.uint64), 1, np.array([log_weight]))
         return cls(1, 1, n, choice, _UNUSED, _UNUSED)
 
-    def draw(self, pick: Words, place: Words) -> tuple[Ints, Floats]:
+    def draw(self, stream: Stream) -> tuple[Ints, Floats]:
+        """Each replicate's count and log weight."""
+        if self.span == 1:
+            return np.full(len(stream), self.first), np.full(len(stream), self.choice.log_weights[0])
+        pick, place = stream.words(Purpose.COUNT)
         group = self.choice.pick(pick)
         log_weight = self.choice.log_weights[group]
         if self.span == self.groups:
@@ -70,13 +84,22 @@ class Counts:
     def probability(self, n: int) -> float:
         return math.exp(self.log_pmf[n - self.first]) if self.first <= n <= self.last else 0.0
 
+    def times(self, factor: Callable[[Floats], Floats]) -> "Counts":
+        return Counts(self.first, self.log_pmf + np.log(factor(np.arange(self.first, self.last + 1.0))))
+
+    def coarse(self, most: int) -> tuple[Floats, Floats]:
+        """The mean count and log probability of about `most` groups, for tuning."""
+        if self.is_empty:
+            return self.log_pmf, self.log_pmf
+        starts = _group_starts(len(self.log_masses), most)[:-1]
+        log_masses = np.logaddexp.reduceat(self.log_masses, starts)
+        log_sizes = np.logaddexp.reduceat(self.log_masses + np.log(self.sizes + 1), starts)
+        possible = log_masses > -np.inf
+        return np.exp(log_sizes[possible] - log_masses[possible]) - 1, log_masses[possible]
+
     @cached_property
     def _starts(self) -> Ints:
-        span = len(self.log_pmf)
-        if span <= _MOST_GROUPS:
-            return np.arange(span + 1)
-        spacings = [space(1, span, _MOST_GROUPS // 2) for space in (np.linspace, np.geomspace)]
-        return np.union1d([0, span], np.concatenate(spacings).astype(np.int64))
+        return _group_starts(len(self.log_pmf), _MOST_GROUPS)
 
     @cached_property
     def sizes(self) -> Floats:

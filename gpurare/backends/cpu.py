@@ -1,0 +1,59 @@
+"""The kernels compiled for SIMD, in the extension gpurare._cpu."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
+from gpurare.errors import BackendError
+
+
+def _extension() -> Any:
+    try:
+        return import_module("gpurare._cpu")
+    except ModuleNotFoundError:
+        raise BackendError(
+            "the cpu back end was not built: installing found no working C++17 compiler (GCC or Clang). "
+            "Install one, then reinstall gpurare."
+        ) from None
+    except ImportError as error:
+        raise BackendError(f"the cpu back end does not load: {error}") from None
+
+
+def instruction_sets() -> list[str]:
+    """Those that this machine can run, best first."""
+    return list(_extension().instruction_sets())
+
+
+class CpuBackend(CompiledBackend):
+    name = "cpu"
+    chunk_work = (2**19, 2**22)
+    chunk_values = moments_block = 2**16
+    launch_work = 2**24
+
+    def __init__(self, instruction_set: str | None = None):
+        super().__init__()
+        self._extension = _extension()
+        self.instruction_set = instruction_set or instruction_sets()[0]
+        self._lanes: int = self._extension.instruction_sets()[self.instruction_set]
+
+    def describe(self) -> str:
+        return f"{self.instruction_set}, {self._lanes} lanes"
+
+    def _upload(self, array: Any) -> tuple[Any, int]:
+        array = np.ascontiguousarray(array)
+        return array, array.ctypes.data
+
+    def _allocate(self, words: int) -> tuple[Any, int]:
+        return self._upload(np.empty(words))
+
+    def _download(self, buffer: Any) -> Floats:
+        return np.asarray(buffer)
+
+    def _shape(self, lanes: int, lanes_per_team: int = 256) -> Shape:
+        return Shape(1, self._lanes)
+
+    def _launch(self, arguments: Packed, launch: Launch, shape: Shape) -> None:
+        self._extension.run(self.instruction_set, arguments.name, launch.packed(), arguments.words)

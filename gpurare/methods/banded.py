@@ -1,0 +1,108 @@
+"""Conditional Monte Carlo, stratified on the second largest increment and tilted in each stratum.
+
+P(S_n > b) = n E P(X > max(M, b - S)), with M and S over n - 1 increments. In band k of M, one of
+them is drawn from the band and the rest from the law cut off above it, all tilted by theta_k.
+Dividing by J, the number that lie in the band, undoes the forcing.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurare.arrays import Floats, Ints, Words, log_sum_exp
+from gpurare.laws.cells import Cells
+from gpurare.laws.choice import Choice
+from gpurare.laws.counts import CountTable
+from gpurare.limits import whole_number
+from gpurare.methods import banded_tilts
+from gpurare.methods.banded_walk import walk_parts
+from gpurare.methods.bands import Bands
+from gpurare.methods.base import FIXED_SUM, HORIZON, RANDOM_SUM, Method
+from gpurare.methods.payoff import Payoff
+from gpurare.plan import Kernel, Part, Plan, Schedule
+from gpurare.problems import Goal, Problem, SumGoal, WalkGoal, WalkProblem
+from gpurare.stream import Purpose, Stream
+
+
+@dataclass(frozen=True, eq=False)
+class BandedKernel(Kernel):
+    name = "banded"
+    schedule = Schedule.SUMS
+
+    cells: Cells
+    below_cut: Choice
+    in_band: Choice
+    first_in_band: int
+    count: CountTable  # its weight includes the factor n (n - 1)
+    payoff: Payoff
+
+    @property
+    def outputs(self) -> int:
+        return self.payoff.outputs
+
+    def replicates(self, stream: Stream) -> Floats:
+        n, log_weight = self.count.draw(stream)
+        total, members = np.zeros((2, len(stream)))
+        largest = np.full(len(stream), -np.inf)
+
+        def add(owner: Ints, words: Words, choice: Choice, first: int) -> None:
+            item = choice.pick(words)
+            x = self.cells.draw(first + item, words)
+            np.add.at(total, owner, x)
+            np.maximum.at(largest, owner, x)
+            np.add.at(log_weight, owner, choice.log_weights[item])
+            np.add.at(members, owner, 1.0 * (first + item >= self.first_in_band))
+
+        for owner, words in stream.increments(n - 2):
+            add(owner, words, self.below_cut, 0)
+        add(np.arange(len(stream)), stream.words(Purpose.SPECIAL)[0], self.in_band, self.first_in_band)
+        return self.payoff(self.cells.table, total, largest, log_weight - np.log(members), stream)
+
+
+@dataclass(frozen=True)
+class Banded(Method):
+    """Stays efficient whether one big jump, several, or a shift of all increments brings the event about.
+
+    `bands` is the most bands between the typical maximum and half the threshold.
+    """
+
+    name = "banded"
+    _reach = (FIXED_SUM, RANDOM_SUM, HORIZON)
+    _shares_draws = _gives_excess = True
+
+    bands: int = 16
+
+    def __post_init__(self) -> None:
+        self._set("bands", whole_number(self.bands, "bands", 1, 256))
+
+    def _accept(self, problem: Problem) -> Problem:
+        return super()._accept((problem.as_sum or problem) if isinstance(problem, WalkProblem) else problem)
+
+    def _plan(self, goal: Goal) -> Plan:
+        if isinstance(goal, WalkGoal):
+            return Plan(self.name, walk_parts(goal, 2 * self.bands), needs_pilot=True)
+        return Plan(self.name, self._sum_parts(goal), goal.up_to_one_term, needs_pilot=True)
+
+    def _sum_parts(self, goal: SumGoal) -> tuple[Part, ...]:
+        pairs, mean = goal.counts.between(2).times(lambda n: n * (n - 1)), goal.moments[0]
+        n = pairs.mean_drawn()
+        # Above half the gap M alone sets the value; and two increments beyond `rare` do not matter.
+        half_gap = (goal.threshold - (pairs.first - 2 if mean > 0 else n - 2) * mean) / 2
+        rare = (goal.log_low_guess - 14 - log_sum_exp(pairs.log_pmf)) / 2
+        bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), self.bands)
+        with np.errstate(over="ignore", invalid="ignore"):
+            thetas, log_bounds = banded_tilts.best_tilts(goal, bands, pairs)
+            log_mgfs = np.diag(bands.log_mgfs(thetas)[1])
+        payoff, parts = Payoff.of(goal), []
+        for band, (theta, log_bound, mass) in enumerate(zip(thetas, log_bounds, bands.masses, strict=True)):
+            log_bias = (pairs.sizes - 2) * log_mgfs[band]
+            if pairs.first < pairs.last and log_bound > log_bounds.max() - banded_tilts.NEGLIGIBLE:
+                tuned = log_bias + banded_tilts.count_importance(goal, bands, band, theta, pairs.sizes)
+                # A share of the untuned proposal keeps the weights bounded where the tuning is wrong.
+                tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
+                log_bias = np.logaddexp(tuned + math.log(4), log_bias)
+            kernel = BandedKernel(bands.cells, *bands.choices(band, theta), pairs.table(log_bias), payoff)
+            ceiling = 0.0 if goal.excess else math.exp(min(log_bound, 0.0))
+            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=mass))
+        return tuple(parts)

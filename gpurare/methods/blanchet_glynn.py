@@ -1,0 +1,111 @@
+"""State-dependent importance sampling of an all-time maximum: Blanchet and Glynn, Algorithm 1.
+
+With d the distance to the threshold plus |a*|, a step has the density f(x) v(d - x) / w(d).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurare.arrays import Bools, Floats
+from gpurare.errors import InputError
+from gpurare.laws.piecewise import Piecewise, horner
+from gpurare.laws.tables import Axis, LawTable, Sampler
+from gpurare.limits import real_number, too_small
+from gpurare.methods.base import FOR_EVER, Method
+from gpurare.methods.ladder import Envelope, ladder_of
+from gpurare.methods.oracle import run_walks
+from gpurare.plan import Kernel, Part, Plan, Schedule
+from gpurare.problems import Problem, WalkGoal, WalkProblem
+from gpurare.stream import Stream
+
+_DEPTH = 25.0  # the tables reach this far in log v beyond the start, which one walk in e^25 does
+
+
+@dataclass(frozen=True, eq=False)
+class BlanchetGlynnKernel(Kernel):
+    name = "blanchet_glynn"
+    schedule = Schedule.WALKS
+
+    law: Sampler
+    axis: Axis
+    log_v: Piecewise  # of the coordinate on `axis`
+    log_ratio: Floats  # log(w / v), on the same panels
+    ladder: LawTable  # the law whose tail is v, for the last step
+    envelope: Envelope
+    shift: float  # -a*
+    first_distance: float
+    first_log_v: float
+    first_log_w: float
+
+    def _step(self, walk: Floats, stream: Stream, step: int) -> Bools:
+        """One attempt of the rejection sampler."""
+        x, height = self.envelope.propose(self.law, walk[1], stream, step)
+        distance = walk[0] - x
+        crossed = distance < self.shift
+        row, offset = self.log_v.locate(self.axis.coordinate(distance))
+        log_v = horner(self.log_v.rows[row], offset)
+        log_v[crossed] = self.ladder.log_tail(distance[crossed])
+        change = np.where(crossed, -log_v, horner(self.log_ratio[row], offset))
+        accepted = np.log(height) < log_v
+        walk[:] = np.where(accepted, [distance, log_v, walk[2] + change], walk)
+        return np.asarray(accepted & crossed)
+
+    def replicates(self, stream: Stream) -> Floats:
+        return np.exp(run_walks(stream, [self.first_distance, self.first_log_v, self.first_log_w], self._step)[2])
+
+
+@dataclass(frozen=True)
+class BlanchetGlynn(Method):
+    """Conditions every step on the integrated-tail approximation v of the chance to cross later.
+
+    For long-tailed increments with a negative mean. `a_star` <= 0 shifts the approximation, in
+    the increments' unit. By default it is the least shift at which the weights stay under control.
+    """
+
+    name = "blanchet_glynn"
+    _reach = (FOR_EVER,)
+
+    a_star: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.a_star is not None:
+            self._set("a_star", real_number(self.a_star, "a_star"))
+            if not -math.inf < self.a_star <= 0:
+                raise InputError(f"a_star must be finite and at most 0, not {self.a_star:g}")
+
+    def _accept(self, problem: Problem) -> Problem:
+        if isinstance(problem, WalkProblem) and problem.big_jumps is not None:
+            if not problem.big_jumps.is_heavy:
+                raise InputError(
+                    f"method 'blanchet_glynn' needs a long tail, and that of {problem.big_jumps.name} is light: use 'siegmund'"
+                )
+            if math.isinf(problem.drift):
+                raise InputError("a walk with heavy upward jumps needs a finite drift, and this one's is minus infinity")
+        return super()._accept(problem)
+
+    def _plan(self, goal: WalkGoal) -> Plan:
+        law, b = goal.law, goal.threshold
+        ladder = ladder_of(law)
+        if ladder.law.log_tail(b) < -691:
+            raise too_small()
+        shift = ladder.safe_shift(b) if self.a_star is None else -self.a_star
+        distance = b + shift
+        start = ladder.law.log_tail(distance)
+        axis, log_v, log_ratio, error = ladder.tabulate(shift, start - _DEPTH)
+        first_log_w = float(ladder.log_w(np.array([distance]))[0])
+        envelope = Envelope.of(law, ladder.law, start - _DEPTH)
+        kernel = BlanchetGlynnKernel(
+            law.sampler, axis, log_v, log_ratio, ladder.law.table, envelope, shift, distance, start, first_log_w
+        )
+        # The walk drifts until v has fallen by a factor of about e.
+        steps = 4 + 2 * (float(ladder.law.table.upper_quantile(start - 1)) - distance) / -law.mean
+        cautions = []
+        if not law.has_moment(2):
+            better = " With Poisson arrivals the default method avoids the walk." if goal.problem.as_sum else ""
+            cautions.append(
+                "the increments have infinite variance, so a walk's expected run time is infinite: "
+                f"the run may stall on one walk.{better}"
+            )
+        return Plan(self.name, (Part(kernel, 10 * steps),), table_error=steps * error, fewest=2048, cautions=tuple(cautions))

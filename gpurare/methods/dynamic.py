@@ -1,0 +1,107 @@
+"""State-dependent mixtures: Dupuis, Leder and Wang, Sections 2.1, 3.2, 4 and 5."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurare.arrays import Bools, Floats
+from gpurare.errors import InputError
+from gpurare.laws.counts import CountTable
+from gpurare.laws.tables import Sampler, uniform
+from gpurare.limits import MAX_COUNT, number_between, whole_number
+from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
+from gpurare.methods.oracle import run_walks
+from gpurare.plan import Kernel, Part, Plan, Schedule
+from gpurare.problems import SumGoal
+from gpurare.stream import Purpose, Stream
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicKernel(Kernel):
+    name = "dynamic"
+    schedule = Schedule.WALKS
+
+    law: Sampler
+    count: CountTable
+    threshold: float
+    switch_count: float  # K
+    a_short: float  # a0
+    a_long: float  # a1
+    odds_short: float  # a^(-alpha / 2)
+    odds_long: float
+
+    def _step(self, walk: Floats, stream: Stream, step: int) -> Bools:
+        gap, log_weight, remaining, a, odds = walk
+        is_last = remaining == 0
+        cut = np.where(is_last, gap, a * gap)
+        log_tail = self.law.table.log_tail(cut)
+        mixes = ~is_last & (gap > 0) & (log_tail > -700)
+        q = np.where(mixes, odds / (remaining * odds + 1), 0.0)  # the optimal weight of a jump
+        place, pick = stream.words(Purpose.INCREMENTS, step)
+        jumps, x = uniform(pick) < q, self.law.draw(place)
+        x[jumps] = self.law.table.upper_quantile(log_tail[jumps] + np.log(uniform(place[jumps])))
+        density_ratio = 1 - q + np.where(mixes & (jumps | (x > cut)), q * np.exp(-log_tail), 0.0)
+        log_weight += np.where(is_last, log_tail, -np.log(density_ratio))
+        gap -= x
+        remaining -= 1
+        return is_last
+
+    def replicates(self, stream: Stream) -> Floats:
+        n, log_weight = self.count.draw(stream)
+        is_short = n <= self.switch_count
+        a, odds = np.where(is_short, self.a_short, self.a_long), np.where(is_short, self.odds_short, self.odds_long)
+        return np.exp(run_walks(stream, [self.threshold, log_weight, n - 1, a, odds], self._step)[1])
+
+
+@dataclass(frozen=True)
+class Dynamic(Method):
+    """At each step, with some probability, draws the increment above a times the gap that is left.
+
+    For regularly varying tails. a is `a0` for counts up to `switch_count` (the paper's K) and `a1`
+    above. By default Section 5 sets all three, so that the second moment is within `tolerance` of
+    the least possible as the threshold grows. `tail_index` defaults to the law's own.
+    """
+
+    name = "dynamic"
+    _reach = (FIXED_SUM, RANDOM_SUM)
+
+    tolerance: float = 0.01
+    tail_index: float | None = None
+    a0: float | None = None
+    a1: float | None = None
+    switch_count: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set("tolerance", number_between(self.tolerance, "tolerance"))
+        for option, high in (("tail_index", math.inf), ("a0", 1), ("a1", 1)):
+            if getattr(self, option) is not None:
+                self._set(option, number_between(getattr(self, option), option, 0, high))
+        if self.switch_count is not None:
+            self._set("switch_count", whole_number(self.switch_count, "switch_count", 0, MAX_COUNT))
+
+    def _switch_count(self, goal: SumGoal, stop: float, allowed: float) -> float:
+        """Section 5's K for a geometric count; for any count, at least enough to leave `allowed` beyond."""
+        delta = -2 / math.log1p(-stop)
+        paper = math.floor(max(-delta * math.log(allowed / (1 + stop)), 2 * delta**2) + 1)
+        counts = goal.size_biased.times(lambda n: n)
+        beyond = np.cumsum(np.exp(counts.log_pmf[::-1]))[::-1] / goal.counts.mean
+        return max(paper, counts.first + int(np.sum(beyond > allowed)))
+
+    def _plan(self, goal: SumGoal) -> Plan:
+        alpha = self.tail_index or goal.law.tail_index
+        if math.isinf(alpha):
+            raise InputError(
+                f"method 'dynamic' needs a regularly varying tail, and that of {goal.law.name} is lighter: "
+                "use 'banded', or give Dynamic(tail_index=...)"
+            )
+        counts = goal.counts.between(1)
+        stop = min(counts.total / goal.counts.mean, 1 - 1e-9)  # rho, for a geometric count
+        a0 = self.a0 or (1 + self.tolerance / 2) ** (-1 / alpha)
+        a1 = self.a1 or (1 - (1 - stop) ** (1 / alpha)) / 2
+        switch = self.switch_count
+        if switch is None:
+            switch = int(min(self._switch_count(goal, stop, max(self.tolerance * a1**alpha / 2, 1e-300)), MAX_COUNT))
+        odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
+        kernel = DynamicKernel(goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds)
+        return Plan(self.name, (Part(kernel, 14 * goal.typical_count),), goal.without_terms, fewest=2**18)

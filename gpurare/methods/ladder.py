@@ -1,0 +1,124 @@
+"""The tables behind `blanchet_glynn`: its functions v and w, and the envelope that its steps are drawn under."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.laws.convolution import log_tail_of_sum
+from gpurare.laws.derived import integrated_tail
+from gpurare.laws.fitting import TOLERANCE
+from gpurare.laws.law import Law
+from gpurare.laws.piecewise import Piecewise, interpolate, refine
+from gpurare.laws.tables import Axis, Sampler, uniform
+from gpurare.stream import Purpose, Stream
+
+_LEVELS_PER_LOG = 8
+_LAYERS = 128
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """v(d) = P(Z > d) = min(1, the integral of the tail from d on / |mean|), and w(d) = P(X + Z > d)."""
+
+    increment: Law
+    law: Law  # of Z
+
+    def log_w(self, distance: Floats) -> Floats:
+        return log_tail_of_sum(self.increment, self.law, distance)
+
+    @cached_property
+    def _survey(self) -> tuple[Floats, Floats]:
+        """Distances, and at each the paper's (w^2 - v^2) / (P(X > d) w)."""
+        distance = np.maximum(self.law.table.upper_quantile(-np.geomspace(0.02, min(-self.law.log_depth, 690) - 5, 64)), 0)
+        distance = distance[distance < 1e6 * (self.law.scale - self.increment.mean)]  # beyond, w - v is rounding noise
+        log_v, log_w = self.law.table.log_tail(distance), self.log_w(distance)
+        with np.errstate(all="ignore"):
+            return distance, -np.expm1(2 * (log_v - log_w)) * np.exp(log_w - self.increment.table.log_tail(distance))
+
+    def safe_shift(self, threshold: float, allowed: float = 1.0) -> float:
+        """The least |a*| beyond which the second moment's Lyapunov inequality holds."""
+        distance, excess = self._survey
+        unsafe = np.flatnonzero(excess > allowed)
+        return float(distance[min(unsafe[-1] + 1, len(distance) - 1)]) if len(unsafe) else 0.0
+
+    def tabulate(self, shift: float, log_v_end: float) -> tuple[Axis, Piecewise, Floats, float]:
+        """log v and log(w / v) from `shift` on, over shared panels, and the largest error of the ratio."""
+        scale = max(self.law.scale, shift / 4)
+        axis = Axis(shift - scale, scale, math.inf)
+        end = float(axis.coordinate(self.law.table.upper_quantile(max(log_v_end, -705.0))))
+
+        def judge(nodes: Floats, log_w: Floats) -> tuple[Floats, Floats]:
+            log_v = self.law.table.log_tail(axis.position(nodes))
+            error = np.maximum(interpolate(nodes, log_w - log_v)[1], interpolate(nodes, log_v)[1])
+            return error, np.full(len(error), 4 * TOLERANCE)
+
+        edges = np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), 10))
+        with np.errstate(all="ignore"):
+            nodes, log_w, errors = refine(edges, lambda z: self.log_w(axis.position(z)), judge)
+            log_v = self.law.table.log_tail(axis.position(nodes))
+            slope = (log_v[-1, -1] - log_v[-1, 0]) / (nodes[-1, -1] - nodes[-1, 0])
+            v_rows = np.vstack([interpolate(nodes, log_v)[0], [log_v[-1, -1], slope, 0, 0, 0, 0, 0, 0]])
+            ratio_rows = np.vstack([interpolate(nodes, log_w - log_v)[0], np.zeros(8)])
+        # A walk spends only a step or two in a narrow panel, such as one at a kink.
+        visits = np.minimum(np.ptp(axis.position(nodes), axis=1) / self.increment.scale, 1.0)
+        error = float((errors * visits).max()) + self.law.bulk_error
+        return axis, Piecewise.of(np.append(nodes[:, 0], nodes[-1, -1]), v_rows), ratio_rows, error
+
+
+@lru_cache(maxsize=16)
+def ladder_of(increment: Law) -> Ladder:
+    log_drift = math.log(-increment.mean)
+    # Z starts where the integrated tail equals |mean|, which is above twice the mean.
+    wide = integrated_tail(increment, 2 * increment.mean - increment.scale)
+    start = float(wide.table.upper_quantile(log_drift - wide.log_total))
+    return Ladder(increment, integrated_tail(increment, start))
+
+
+class Envelope(NamedTuple):
+    """A stack of layers over v(d - x), for every d at which log v lies in one narrow level.
+
+    The bulk layer covers all x. Each layer above it covers the x beyond some point, where v can
+    reach that high. A point drawn under the stack is accepted if it lies under v(d - x). The
+    levels are equally narrow at every distance, so the acceptance rate does not fall with it.
+    """
+
+    levels_per_log: float
+    levels: int
+    layers: int
+    totals: Floats
+    bulk_heights: Floats
+    cumulative: Floats
+    log_tails: Floats
+    heights: Floats
+
+    @classmethod
+    def of(cls, increment: Law, ladder: Law, log_v_end: float) -> "Envelope":
+        log_level = -np.arange(math.ceil(-max(log_v_end, -705.0) * _LEVELS_PER_LOG)) / _LEVELS_PER_LOG
+        nearest = ladder.table.upper_quantile(np.minimum(log_level + 1e-6, 0.0))
+        # Thin layers at the top and the bottom, where a long-tailed law has its mass.
+        spacing = (1 - np.cos(np.pi * np.arange(_LAYERS + 1) / _LAYERS)) / 2
+        log_heights = np.minimum(log_level + 1 / _LEVELS_PER_LOG, 0.0)[:, None] * spacing
+        reach = ladder.table.upper_quantile(log_heights[:, 1:] - 1e-6)
+        log_tails, heights = increment.table.log_tail(nearest[:, None] - reach), np.exp(log_heights)
+        cumulative = np.cumsum(np.abs(np.diff(heights)) * np.exp(log_tails), axis=1)
+        bulk, jumps = heights[:, -1].copy(), cumulative[:, -1:]
+        cumulative = np.divide(cumulative, jumps, out=np.ones_like(cumulative), where=jumps > 0)
+        return cls(_LEVELS_PER_LOG, len(log_level), _LAYERS, bulk + jumps[:, 0], bulk, cumulative, log_tails, heights)
+
+    def propose(self, law: Sampler, log_v: Floats, stream: Stream, step: int) -> tuple[Floats, Floats]:
+        """An increment and a height, uniform under the stack."""
+        level = np.clip(-log_v * self.levels_per_log, 0, self.levels - 1).astype(np.int64)
+        place, pick = stream.words(Purpose.INCREMENTS, step)
+        x, height = law.draw(place), uniform(pick) * self.totals[level]
+        jumps = height >= self.bulk_heights[level]
+        if jumps.any():
+            level, (pick, lift) = level[jumps], stream[jumps].words(Purpose.SPECIAL, step)
+            layer = (self.cumulative[level, :-1] <= uniform(pick)[:, None]).sum(axis=1)
+            top, bottom = self.heights[level, layer], self.heights[level, layer + 1]
+            x[jumps] = law.table.upper_quantile(self.log_tails[level, layer] + np.log(uniform(place[jumps])))
+            height[jumps] = bottom + (top - bottom) * uniform(lift)
+        return x, height

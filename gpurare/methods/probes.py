@@ -1,0 +1,50 @@
+"""Kernels that estimate nothing, for checking and timing the layers underneath."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.laws.counts import CountTable
+from gpurare.laws.tables import uniform
+from gpurare.methods.particles import draw_ancestors, quantised
+from gpurare.plan import Kernel, Schedule
+from gpurare.stream import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class UniformsKernel(Kernel):
+    """Sums of bare uniforms."""
+
+    name = "uniforms"
+    schedule = Schedule.SUMS
+
+    count: CountTable
+
+    def replicates(self, stream: Stream) -> Floats:
+        total = np.zeros(len(stream))
+        for owner, words in stream.increments(self.count.draw(stream)[0]):
+            np.add.at(total, owner, uniform(words))
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class AncestorsKernel(Kernel):
+    """The ancestors that one resampling step picks."""
+
+    name = "ancestors"
+    schedule = Schedule.PARTICLES
+
+    size: int
+    log_weights: Floats  # the largest is 0
+
+    @property
+    def outputs(self) -> int:
+        return self.size
+
+    @property
+    def subgroup(self) -> tuple[int, int]:
+        return self.size, 1
+
+    def replicates(self, stream: Stream) -> Floats:
+        return draw_ancestors(np.tile(quantised(self.log_weights), (len(stream), 1)), stream, 0).T.astype(float)

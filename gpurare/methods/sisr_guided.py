@@ -1,0 +1,110 @@
+"""SISR for a target measure: Chan, Deng and Lai, Section 2, with the guide (4.4).
+
+The guide is held as a stack of layers: layer i has height drops[i] wherever the gap to the
+threshold is below grid[i], and the last lies everywhere. So (2.5) is a mixture of the law's tails.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from gpurare.arrays import Floats, Words
+from gpurare.errors import InputError
+from gpurare.laws.tables import LawTable, uniform
+from gpurare.limits import number_between, real_numbers
+from gpurare.methods.base import FIXED_SUM
+from gpurare.methods.particles import ParticleKernel, ParticleMethod
+from gpurare.plan import Part, Plan
+from gpurare.problems import SumGoal
+
+_EXACT_ROWS = 1024  # beyond this many steps to go, several share a row of the guide
+_MOST_POINTS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedKernel(ParticleKernel):
+    name = "sisr_guided"
+
+    law: LawTable
+    points: int
+    exact_rows: int
+    row_stride: int
+    grid: Floats
+    drops: Floats
+    threshold: float
+    first_mass: float
+
+    def _layers(self, remaining: int) -> Floats:
+        return np.asarray(self.drops[min(remaining, self.exact_rows) + max(remaining - self.exact_rows, 0) // self.row_stride])
+
+    def _log_tails(self, gap: Floats) -> Floats:
+        return self.law.log_tail(gap[..., None] - np.append(self.grid, np.inf))
+
+    def start(self) -> list[float]:
+        return [self.threshold, self.first_mass]
+
+    def move(self, particles: Floats, step: int, first: Words, second: Words) -> Floats:
+        gap, mass = particles
+        drops, log_tails = self._layers(self.steps - step), self._log_tails(gap)[..., ::-1]
+        passed = np.cumsum(drops[::-1] * np.exp(log_tails), axis=-1) <= (uniform(second) * mass)[..., None]
+        layer = np.minimum(passed.sum(axis=-1, keepdims=True), self.points)
+        gap -= self.law.upper_quantile(np.take_along_axis(log_tails, layer, -1)[..., 0] + np.log(uniform(first)))
+        guide = (gap[..., None] < np.append(self.grid, np.inf)) @ drops
+        if step + 1 == self.steps:
+            return np.asarray(self.law.log_tail(gap) - np.log(guide))
+        mass[:] = np.exp(self._log_tails(gap)) @ self._layers(self.steps - step - 1)
+        return np.asarray(np.log(mass) - np.log(guide))  # w_k of (2.5)
+
+    def log_payoff(self, particles: Floats) -> Floats:
+        return np.full(particles.shape[1:], math.log(self.first_mass))
+
+
+@dataclass(frozen=True)
+class SisrGuided(ParticleMethod):
+    """Steers each path by Rozovskii's approximation (4.2) of its chance to end above the threshold.
+
+    subgroup_size, cv_threshold: as for `Sisr`.
+    grid: the gaps at which the piecewise-constant guide changes, in the increments' unit and after
+        centring, such as the paper's (5.3). By default they grow by the factor `ratio`, from one
+        standard deviation.
+    """
+
+    name = "sisr_guided"
+    _reach = (FIXED_SUM,)
+
+    grid: Sequence[float] | None = None
+    ratio: float = 1.25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("ratio", number_between(self.ratio, "ratio", 1))
+        if self.grid is not None:
+            points = tuple(sorted({point for point in real_numbers(self.grid, "grid") if math.isfinite(point)}))
+            if not 1 <= len(points) <= _MOST_POINTS:
+                raise InputError(f"grid must have from 1 to {_MOST_POINTS} finite points, not {len(points)}")
+            self._set("grid", points)
+
+    def _grid(self, b: float, deviation: float) -> Floats:
+        if self.grid is not None:
+            return np.array(self.grid)
+        top = max(0.8 * b, 2 * deviation)  # the outermost piece then holds the typical path
+        points = min(math.ceil(math.log(top / deviation, self.ratio)) + 1, _MOST_POINTS - 1)
+        return np.append(0.0, np.geomspace(deviation, top, points))
+
+    def _plan(self, goal: SumGoal) -> Plan:
+        n, (mean, deviation) = goal.counts.first, goal.moments
+        law, b = goal.law.affine(1.0, -mean).table, goal.threshold - n * mean
+        grid, stride = self._grid(b, deviation), max(n // _EXACT_ROWS, 1)
+        exact = min(n - 1, _EXACT_ROWS)
+        remaining = np.maximum(np.append(np.arange(exact), np.arange(exact, n, stride)), 1)[:, None]
+        spread, gaps = deviation * np.sqrt(remaining), np.append(grid[:-1], max(grid[-1], b))
+        guide = np.clip(remaining * law.tail(gaps) * (gaps >= spread) + ndtr(-gaps / spread), 1e-300, 1.0)  # (4.2)
+        guide = np.minimum.accumulate(np.hstack([np.ones_like(spread), guide]), axis=1)
+        drops = np.abs(np.diff(guide, axis=1, append=0.0))
+        first_mass = float(drops[exact + (n - 1 - exact) // stride] @ law.tail(b - np.append(grid, np.inf)))
+        kernel = GuidedKernel(self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass)
+        part = Part(kernel, (20 + 8 * len(grid)) * kernel.size * kernel.steps, 1 / kernel.size, paths=kernel.size)
+        return Plan(self.name, (part,), fewest=128 * kernel.size)

@@ -1,0 +1,78 @@
+"""Tail-adjusted exponential twisting: Murthy and Juneja, Algorithm 1 with (13) to (15)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.laws.counts import CountTable
+from gpurare.laws.derived import tilted
+from gpurare.laws.tables import Sampler
+from gpurare.limits import number_between
+from gpurare.methods.base import FIXED_SUM, Method
+from gpurare.methods.chernoff import chernoff_tilt, log_mgf
+from gpurare.plan import Kernel, Part, Plan, Schedule
+from gpurare.problems import SumGoal
+from gpurare.stream import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class TwistKernel(Kernel):
+    name = "twist"
+    schedule = Schedule.SUMS
+
+    twisted: Sampler  # of the centred increment
+    count: CountTable  # its weight is c^-n
+    theta: float
+    cap: float
+    threshold: float
+
+    def replicates(self, stream: Stream) -> Floats:
+        n, log_weight = self.count.draw(stream)
+        total, capped_total = np.zeros((2, len(stream)))
+        for owner, words in stream.increments(n):
+            x = self.twisted.draw(words)
+            np.add.at(total, owner, x)
+            np.add.at(capped_total, owner, np.minimum(x, self.cap))
+        return np.where(total > self.threshold, np.exp(log_weight - self.theta * capped_total), 0.0)  # (15)
+
+
+@dataclass(frozen=True)
+class Twist(Method):
+    """Draws every centred increment from the density c exp(theta min(x, b)) f(x).
+
+    `theta` defaults to the paper's (8), log(1 / (n P(X > b))) / b. Outside the paper's regime
+    (light tails, or a threshold in the bulk) that overshoots, and Chernoff's tilt takes over.
+    """
+
+    name = "twist"
+    _reach = (FIXED_SUM,)
+
+    theta: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.theta is not None:
+            self._set("theta", number_between(self.theta, "theta"))
+
+    def _plan(self, goal: SumGoal) -> Plan:
+        n, mean = goal.counts.first, goal.moments[0]
+        if abs(goal.law.mean - mean) * n < 0.1 * (goal.threshold - n * mean):
+            mean = goal.law.mean  # the paper's centring, where rare jumps do not carry the mean
+        law, b = goal.law.affine(1.0, -mean), goal.threshold - n * mean
+        cap = min(max(b, law.scale), law.reach)
+        theta = self.theta
+        if theta is None:
+            x, log_weights = law.quadrature
+            x = np.minimum(x, cap)
+            paper = max(-(math.log(n) + law.log_tail(cap)) / cap, 0.0)
+            best = chernoff_tilt(x, log_weights, min(b / n, cap * (1 - 1e-12)), 1 / cap)
+            loss = n * (log_mgf(x, log_weights, paper) - log_mgf(x, log_weights, best)) - (paper - best) * b
+            theta = paper if loss < 1 else best
+        twisted, log_mgf_ = law, 0.0
+        if theta > 0:
+            twisted = tilted(law, theta, cap)
+            log_mgf_ = twisted.log_total + theta * law.table.centre
+        kernel = TwistKernel(twisted.sampler, CountTable.fixed(n, n * log_mgf_), theta, cap, b)
+        ceiling = math.exp(min(n * log_mgf_ - theta * b, 0.0))
+        return Plan(self.name, (Part(kernel, n + 4, ceiling=ceiling),), table_error=n * twisted.bulk_error)

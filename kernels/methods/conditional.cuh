@@ -1,0 +1,23 @@
+// Asmussen and Kroese (1.3), with Section 4's control variate. Mirrors gpurare/methods/conditional.py.
+namespace conditional {
+struct Kernel {
+  using Schedule = Sums;
+  using Totals = SumAndLargest;
+  Sampler law;
+  CountTable count;  // its weight includes the factor n
+  Payoff payoff;
+  double control_slope, control_mean;
+
+  DEVICE Int increments(Int n) const { return n - 1; }
+
+  DEVICE Totals term(Word w) const {
+    const Real x = law.draw(w);
+    return {x, x};
+  }
+
+  DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
+    const Real control = control_slope * (control_mean - to_real(drawn.n));
+    payoff.put(law.table, others.sum, others.largest, drawn.log_weight, control, stream, output);
+  }
+};
+}  // namespace conditional

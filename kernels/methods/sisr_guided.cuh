@@ -1,0 +1,48 @@
+// Chan, Deng and Lai, Section 2 with the guide (4.4). Mirrors gpurare/methods/sisr_guided.py.
+//
+// The guide is a stack of layers: layer i has height drops[i] wherever the gap to the threshold
+// is below grid[i], and the last lies everywhere. So (2.5) is a mixture of the law's tails.
+namespace sisr_guided {
+struct Kernel {
+  using Schedule = Particles;
+  int64 size, steps;
+  double cv_threshold;
+  LawTable law;
+  int64 points, exact_rows, row_stride;
+  const double* grid;
+  const double* drops;  // points + 1 to a row
+  double threshold, first_mass;
+
+  struct Particle {
+    Real gap, mass;  // `mass` is the normalising constant of the next step
+  };
+
+  DEVICE Particle start() const { return {real(threshold), real(first_mass)}; }
+
+  DEVICE const double* layers(int64 remaining) const {
+    const int64 row = remaining <= exact_rows ? remaining : exact_rows + (remaining - exact_rows) / row_stride;
+    return drops + row * (points + 1);
+  }
+
+  DEVICE Real move(Particle& particle, int64 step, Pair w) const {
+    const double* drop = layers(steps - step);
+    Real rest = uniform(w.second) * particle.mass - drop[points], chosen = real(0.0);
+    for (int64 i = points - 1; i >= 0 && any(rest >= 0.0); --i) {
+      const Real log_tail = law.log_tail(particle.gap - grid[i]), mass = drop[i] * exp(log_tail);
+      chosen = rest >= 0.0 && mass > 0.0 ? log_tail : chosen;
+      rest -= mass;
+    }
+    particle.gap -= law.upper_quantile(chosen + log(uniform(w.first)));
+
+    Real guide = real(drop[points]);
+    for (int64 i = 0; i < points; ++i) guide += particle.gap < grid[i] ? real(drop[i]) : real(0.0);
+    if (step + 1 == steps) return law.log_tail(particle.gap) - log(guide);
+    drop = layers(steps - step - 1);
+    particle.mass = real(drop[points]);
+    for (int64 i = 0; i < points; ++i) particle.mass += drop[i] * law.tail(particle.gap - grid[i]);
+    return log(particle.mass) - log(guide);  // w_k of (2.5)
+  }
+
+  DEVICE Real log_payoff(const Particle&) const { return log(real(first_mass)); }
+};
+}  // namespace sisr_guided

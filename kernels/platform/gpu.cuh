@@ -1,0 +1,70 @@
+// The thin layer under the kernels, for CUDA. platform/simd.hpp gives the same names on the CPU.
+//
+// A Real, Int, Word or Mask is one lane's value. `any` and `all` look at the lanes that this
+// thread runs, which here is one. `warp_*` needs all 32 lanes, and `team_*` the whole block.
+#define DEVICE __device__ __forceinline__
+#define COLD __device__ __noinline__
+#define UNROLL _Pragma("unroll")
+
+using int64 = long long;
+using uint64 = unsigned long long;
+using Real = double;
+using Int = int64;
+using Word = uint64;
+using Half = unsigned;
+using Mask = bool;
+
+constexpr int kWarp = 32;
+constexpr int kInterleave = 1;  // other warps hide Philox's latency
+constexpr unsigned kAllLanes = 0xffffffffu;
+
+DEVICE Real real(double x) { return x; }
+DEVICE Int integer(int64 x) { return x; }
+DEVICE Word word(uint64 x) { return x; }
+DEVICE Real to_real(Int x) { return static_cast<Real>(x); }
+DEVICE Int to_int(Real x) { return static_cast<Int>(x); }
+DEVICE Word bits_of(Real x) { return static_cast<Word>(__double_as_longlong(x)); }
+DEVICE Real from_bits(Word x) { return __longlong_as_double(static_cast<Int>(x)); }
+DEVICE bool any(Mask m) { return m; }
+DEVICE bool all(Mask m) { return m; }
+// Integer arithmetic, since most GPUs are slow at FP64.
+DEVICE Mask is_nan(Real x) { return (__double2hiint(x) & 0x7fffffff) > 0x7ff00000; }
+
+DEVICE Half round_key(unsigned x) { return x; }
+DEVICE Half low(Word x) { return static_cast<Half>(x); }
+DEVICE Half high(Word x) { return static_cast<Half>(x >> 32); }
+DEVICE Word to_high(Half x) { return static_cast<Word>(x) << 32; }
+DEVICE Word multiply(Half x, unsigned factor) { return static_cast<Word>(x) * factor; }
+
+template <class T> DEVICE T gather(const T* array, Int index) { return array[index]; }
+template <class T> DEVICE void scatter(T* array, Int index, T value, Mask m) {
+  if (m) array[index] = value;
+}
+
+DEVICE Int lane() { return threadIdx.x % kWarp; }
+template <class T> DEVICE T load(const T* array) { return array[lane()]; }
+template <class T> DEVICE void store(T* array, T value) { array[lane()] = value; }
+
+// Adds one to counters[index] in the lanes of `m`, and returns what it was.
+DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
+  return m ? static_cast<Int>(atomicAdd(counters + index, 1ull)) : 0;
+}
+
+// Row `row` of an array of eight coefficients a row, lowest degree first, at t.
+DEVICE Real polynomial(const double* rows, Int row, Real t) {
+  const double2* pairs = reinterpret_cast<const double2*>(rows) + 4 * static_cast<unsigned>(row);
+  const double2 a = __ldg(pairs), b = __ldg(pairs + 1), c = __ldg(pairs + 2), d = __ldg(pairs + 3);
+  return a.x + t * (a.y + t * (b.x + t * (b.y + t * (c.x + t * (c.y + t * (d.x + t * d.y))))));
+}
+
+DEVICE unsigned warp_ballot(Mask m) { return __ballot_sync(kAllLanes, m); }
+DEVICE int first_lane(unsigned ballot) { return __ffs(static_cast<int>(ballot)) - 1; }
+template <class T> DEVICE T warp_value(T x, int source) { return __shfl_sync(kAllLanes, x, source); }
+DEVICE Real warp_swap(Real x, int lane_bit) { return __shfl_xor_sync(kAllLanes, x, lane_bit); }
+DEVICE Real warp_shift(Real x, int lanes) { return __shfl_up_sync(kAllLanes, x, lanes); }
+
+DEVICE int team_warp() { return threadIdx.x / kWarp; }
+DEVICE int team_warps() { return blockDim.x / kWarp; }
+DEVICE int64 team_index() { return blockIdx.x; }
+DEVICE int64 team_count() { return gridDim.x; }
+DEVICE void team_sync() { __syncthreads(); }

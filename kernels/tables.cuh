@@ -1,0 +1,192 @@
+// Laws as tables. Each struct mirrors its namesake in gpurare/laws, field by field.
+struct Piecewise {
+  const double* edges;
+  const double* rows;
+  const uint64* guide;
+
+  struct Place {
+    Int row;
+    Real offset;
+  };
+
+  DEVICE Place locate(Real y) const {
+    y = clamp(y, 0.0, 1022.0);
+    const Word range = gather(guide, (Int)((bits_of(y + 1.0) - kOneBits) >> 45));
+    Int first = (Int)(range & 0xffffffffull), last = (Int)(range >> 32);
+    while (any(first < last)) {
+      const Int middle = (Int)((Word)(first + last + 1) >> 1);
+      const Mask past = gather(edges, middle) <= y;
+      first = past ? middle : first;
+      last = past ? last : middle - 1;
+    }
+    return {first, y - gather(edges, first)};
+  }
+
+  DEVICE Real operator()(Real y) const {
+    const Place place = locate(y);
+    return polynomial(rows, place.row, place.offset);
+  }
+};
+
+struct Axis {
+  double anchor, scale, end;
+
+  DEVICE double span() const { return end - (anchor + scale); }
+
+  DEVICE Real coordinate(Real y) const {
+    Real ratio = (y - anchor) * (1.0 / scale);
+    if (end < kHuge) ratio *= span() / (end - y);
+    return log(clamp(ratio, 1.0, 1e305));
+  }
+
+  DEVICE Real position(Real z) const {
+    const Real growth = exp(smaller(z, real(700.0)));
+    if (end >= kHuge) return smaller(anchor + scale * growth, real(1e300));
+    const Real odds = growth * (scale / span()), step = (end - anchor) / (1.0 + odds);
+    return odds < 1.0 ? anchor + odds * step : end - step;
+  }
+
+  DEVICE Real stretch(Real y) const { return 1.0 / (y - anchor) + 1.0 / (end - y); }
+};
+
+struct Side {
+  Axis axis;
+  double log_mass;
+  Piecewise tail;
+  const double* hazards;
+  Piecewise inverse;
+
+  DEVICE Real log_tail(Real y) const { return y < axis.end ? tail(axis.coordinate(y)) : minus_infinity(); }
+
+  DEVICE Real log_density(Real y) const {
+    const Piecewise::Place place = tail.locate(axis.coordinate(y));
+    const Real hazard = larger(polynomial(hazards, place.row, place.offset) * axis.stretch(y), real(0.0));
+    return y < axis.end ? polynomial(tail.rows, place.row, place.offset) + log(hazard) : minus_infinity();
+  }
+
+  DEVICE Real quantile(Real log_tail) const { return axis.position(inverse(log_mass - log_tail)); }
+
+  // The x with log P(X > x) = `log_tail`, where this is the right side and `other` the left.
+  COLD Real upper_quantile(const Side& other, Real log_tail) const {
+    const Mask own = log_tail <= log_mass;
+    Real x = real(0.0);
+    if (any(own)) x = quantile(log_tail);
+    if (!all(own)) x = own ? x : -other.quantile(log_complement(log_tail));
+    return x;
+  }
+};
+
+struct LawTable {
+  double centre;
+  Side right, left;
+
+  DEVICE Real log_tail(Real x) const {
+    const Mask above = x >= centre;
+    Real result = real(0.0);
+    if (any(above)) result = right.log_tail(x);
+    if (!all(above)) result = above ? result : log_tail_on_left(x);
+    return result;
+  }
+
+  COLD Real log_tail_on_left(Real x) const { return log_complement(left.log_tail(-x)); }
+
+  DEVICE Real tail(Real x) const { return exp(log_tail(x)); }
+
+  DEVICE Real log_density(Real x) const {
+    const Mask above = x >= centre;
+    Real result = real(0.0);
+    if (any(above)) result = right.log_density(x);
+    if (!all(above)) result = above ? result : left.log_density(-x);
+    return result;
+  }
+
+  DEVICE Real upper_quantile(Real log_tail) const { return right.upper_quantile(left, log_tail); }
+
+  // Replaces each NaN in `x` by the point with `probability` above it where `upper`, else below it.
+  COLD Real mended(Real x, Mask upper, Real probability) const {
+    const Real log_probability = log(probability);
+    const Mask above = is_nan(x) && upper, below = is_nan(x) && !upper;
+    if (any(above)) x = above ? right.upper_quantile(left, log_probability) : x;
+    if (any(below)) x = below ? -left.upper_quantile(right, log_probability) : x;
+    return x;
+  }
+};
+
+struct Sampler {
+  LawTable table;
+  const double* rows;
+
+  DEVICE Real draw(Word w) const {
+    const Word upper = w >> 63, bits = bits_of(uniform(w));
+    const Word row = (bits >> 49) - (1023 - 53) * 8;
+    const Real t = from_bits((bits << 3 & kMantissa) | kOneBits) - 1.5;
+    const Real x = polynomial(rows, (Int)(row + row + upper), t);
+    return __builtin_expect(any(is_nan(x)), 0) ? mended(x, w) : x;
+  }
+
+  COLD Real mended(Real x, Word w) const { return table.mended(x, (Int)w < 0, 0.5 * uniform(w)); }
+};
+
+struct Choice {
+  const uint64* entries;
+  int64 slot_bits;
+  const double* log_weights;
+
+  DEVICE Int pick(Word w) const {
+    const Int slot = (Int)(w >> (64 - slot_bits));
+    const Word entry = gather(entries, slot);
+    const uint64 low_bits = (1ull << slot_bits) - 1;
+    return (w << slot_bits | low_bits) < entry ? slot : (Int)(entry & low_bits);
+  }
+};
+
+struct Cells {
+  LawTable table;
+  const double* rows;
+  const double* starts;
+  const double* masses;
+  int64 first_upper;
+
+  DEVICE Real draw(Int cell, Word w) const {
+    const Real t = from_bits((w << 24 & kMantissa) | kOneBits) - (1.5 - 0x1p-29);
+    const Real x = polynomial(rows, cell, t);
+    return __builtin_expect(any(is_nan(x)), 0) ? mended(x, cell, t) : x;
+  }
+
+  COLD Real mended(Real x, Int cell, Real t) const {
+    return table.mended(x, cell >= first_upper, gather(starts, cell) + (t + 0.5) * gather(masses, cell));
+  }
+};
+
+struct Count {
+  Int n;
+  Real log_weight;
+};
+
+struct CountTable {
+  int64 groups, span, first;
+  Choice choice;
+  const double* starts;
+  const double* log_pmf;
+
+  DEVICE bool is_fixed() const { return span == 1; }
+
+  DEVICE Count draw(const Stream& stream) const {
+    if (is_fixed()) return {integer(first), real(choice.log_weights[0])};
+    const Pair w = stream.words(kCount);
+    const Int group = choice.pick(w.first);
+    const Real log_weight = gather(choice.log_weights, group);
+    if (span == groups) return {first + group, log_weight};
+    const Real start = gather(starts, group), end = gather(starts, group + 1);
+    const Int offset = to_int(start) + to_int(uniform(w.second) * (end - start));
+    return {first + offset, log_weight + gather(log_pmf, offset)};
+  }
+};
+
+// A level that moves with the step, such as a linear boundary.
+struct Line {
+  double start, slope;
+
+  DEVICE double at(int64 step) const { return start + slope * static_cast<double>(step); }
+  DEVICE Real at_each(Int step) const { return start + slope * to_real(step); }
+};
