@@ -1,0 +1,53 @@
+"""Very small tail probabilities of heavy-tailed sums and random walks, on GPUs and CPUs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpurare.errors import AccuracyWarning, BackendError, InputError
+
+if TYPE_CHECKING:
+    from gpurare import methods
+    from gpurare.batch import run_batch
+    from gpurare.estimation.api import expected_shortfall, tail_curve, tail_probability, value_at_risk
+    from gpurare.estimation.results import Curve, Estimate
+    from gpurare.models import Maximum, Queue, Ruin, Sum
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "BackendError",
+    "Curve",
+    "Estimate",
+    "InputError",
+    "Maximum",
+    "Queue",
+    "Ruin",
+    "Sum",
+    "expected_shortfall",
+    "methods",
+    "run_batch",
+    "tail_curve",
+    "tail_probability",
+    "value_at_risk",
+]
+
+# Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
+_HOMES = {
+    "gpurare.batch": ("run_batch",),
+    "gpurare.estimation.api": ("expected_shortfall", "tail_curve", "tail_probability", "value_at_risk"),
+    "gpurare.estimation.results": ("Curve", "Estimate"),
+    "gpurare.models": ("Maximum", "Queue", "Ruin", "Sum"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "methods":
+        return import_module("gpurare.methods")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(home), name)
+    raise AttributeError(f"module 'gpurare' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

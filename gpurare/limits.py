@@ -64,5 +64,9 @@ def real_numbers(values: object, name: str) -> list[float]:
     return floats
 
 
-def too_small() -> InputError:
-    return InputError(f"the probability is below {MIN_PROBABILITY:g}, the smallest that gpurare estimates")
+class TooSmall(InputError):
+    """The one refusal that a search for a quantile can step back from."""
+
+
+def too_small() -> TooSmall:
+    return TooSmall(f"the probability is below {MIN_PROBABILITY:g}, the smallest that gpurare estimates")

@@ -131,7 +131,9 @@ class CompiledBackend(Backend):
         lanes = shape.teams * shape.lanes_per_team
         _saved, saved_at = self._allocate(lanes * _WALK_SAVED_WORDS)
         tickets, tickets_at = self._upload(np.zeros(1, dtype=np.uint64))
-        launch = launch._replace(saved=saved_at, tickets=tickets_at, budget=min(self.launch_work // (8 * lanes) + 1, 2**15))
+        launch = launch._replace(
+            saved=saved_at, tickets=tickets_at, budget=min(self.launch_work // (8 * lanes) + 1, 2**15)
+        )
         while True:
             self._launch(arguments, launch, shape)
             if int(self._download(tickets)[0]) == span.size + lanes:
@@ -154,7 +156,9 @@ class CompiledBackend(Backend):
         kernel = span.part.kernel
         values, values_at = self._allocate(kernel.outputs * span.size)
         run = {Schedule.SUMS: self._run_sums, Schedule.WALKS: self._run_walks, Schedule.PARTICLES: self._run_particles}
-        run[kernel.schedule](span, self.pack(kernel), Launch(span.first, span.size, values_at, key=span.key), checkpoint)
+        run[kernel.schedule](
+            span, self.pack(kernel), Launch(span.first, span.size, values_at, key=span.key), checkpoint
+        )
         return values, values_at
 
     def values(self, span: Range, checkpoint: Checkpoint = carry_on) -> Floats:

@@ -88,7 +88,9 @@ class CudaBackend(CompiledBackend):
 
     def _kernel(self, arguments: Packed) -> Any:
         if arguments.name not in self._kernels:
-            kernel = self._cupy.RawKernel(cuda_source(arguments.name, len(arguments.words)), f"gpurare_{arguments.name}")
+            kernel = self._cupy.RawKernel(
+                cuda_source(arguments.name, len(arguments.words)), f"gpurare_{arguments.name}"
+            )
             kernel.compile()
             self._kernels[arguments.name] = kernel
         return self._kernels[arguments.name]

@@ -68,8 +68,6 @@ def log_tail_of_sum(x: Law, y: Law, totals: Floats) -> Floats:
         for total in np.array_split(totals.ravel(), totals.size // _POINTS_AT_ONCE + 1):
             half = (total - x.table.centre - y.table.centre) / 2
             cut_x, cut_y = x.table.centre + half, y.table.centre + half
-            one_large = np.logaddexp(
-                _log_part(x, y, knots, total, cut_x), _log_part(y, x, knots[::-1], total, cut_y)
-            )
+            one_large = np.logaddexp(_log_part(x, y, knots, total, cut_x), _log_part(y, x, knots[::-1], total, cut_y))
             results.append(np.logaddexp(one_large, x.table.log_tail(cut_x) + y.table.log_tail(cut_y)))
     return np.concatenate(results).reshape(totals.shape)

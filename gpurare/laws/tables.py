@@ -98,9 +98,7 @@ class LawTable(NamedTuple):
 
     def log_tail(self, x: Any) -> Floats:
         x = np.asarray(x, dtype=float)
-        return _by_side(
-            x >= self.centre, x, self.right.log_tail, lambda v: log_complement(self.left.log_tail(-v))
-        )
+        return _by_side(x >= self.centre, x, self.right.log_tail, lambda v: log_complement(self.left.log_tail(-v)))
 
     def tail(self, x: Any) -> Floats:
         return np.exp(self.log_tail(x))

@@ -82,7 +82,9 @@ class BlanchetGlynn(Method):
                     f"method 'blanchet_glynn' needs a long tail, and that of {problem.big_jumps.name} is light: use 'siegmund'"
                 )
             if math.isinf(problem.drift):
-                raise InputError("a walk with heavy upward jumps needs a finite drift, and this one's is minus infinity")
+                raise InputError(
+                    "a walk with heavy upward jumps needs a finite drift, and this one's is minus infinity"
+                )
         return super()._accept(problem)
 
     def _plan(self, goal: WalkGoal) -> Plan:
@@ -108,4 +110,6 @@ class BlanchetGlynn(Method):
                 "the increments have infinite variance, so a walk's expected run time is infinite: "
                 f"the run may stall on one walk.{better}"
             )
-        return Plan(self.name, (Part(kernel, 10 * steps),), table_error=steps * error, fewest=2048, cautions=tuple(cautions))
+        return Plan(
+            self.name, (Part(kernel, 10 * steps),), table_error=steps * error, fewest=2048, cautions=tuple(cautions)
+        )

@@ -103,5 +103,7 @@ class Dynamic(Method):
         if switch is None:
             switch = int(min(self._switch_count(goal, stop, max(self.tolerance * a1**alpha / 2, 1e-300)), MAX_COUNT))
         odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
-        kernel = DynamicKernel(goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds)
+        kernel = DynamicKernel(
+            goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds
+        )
         return Plan(self.name, (Part(kernel, 14 * goal.typical_count),), goal.without_terms, fewest=2**18)

@@ -33,7 +33,9 @@ class Ladder:
     @cached_property
     def _survey(self) -> tuple[Floats, Floats]:
         """Distances, and at each the paper's (w^2 - v^2) / (P(X > d) w)."""
-        distance = np.maximum(self.law.table.upper_quantile(-np.geomspace(0.02, min(-self.law.log_depth, 690) - 5, 64)), 0)
+        distance = np.maximum(
+            self.law.table.upper_quantile(-np.geomspace(0.02, min(-self.law.log_depth, 690) - 5, 64)), 0
+        )
         distance = distance[distance < 1e6 * (self.law.scale - self.increment.mean)]  # beyond, w - v is rounding noise
         log_v, log_w = self.law.table.log_tail(distance), self.log_w(distance)
         with np.errstate(all="ignore"):

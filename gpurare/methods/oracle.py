@@ -19,7 +19,9 @@ def sum_and_largest(law: Sampler, stream: Stream, counts: Ints) -> tuple[Floats,
     return total, largest
 
 
-def run_walks(stream: Stream, start: list[Floats | Ints | float], step: Callable[[Floats, Stream, int], Bools]) -> Floats:
+def run_walks(
+    stream: Stream, start: list[Floats | Ints | float], step: Callable[[Floats, Stream, int], Bools]
+) -> Floats:
     """Apply `step`, which updates the state's rows in place and says which walks are over, until all are."""
     state = np.array([np.broadcast_to(row, len(stream)) for row in start], dtype=float)
     final, active = np.empty_like(state), np.arange(len(stream))

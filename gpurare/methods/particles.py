@@ -28,7 +28,9 @@ def draw_ancestors(weights: Floats, stream: Stream, step: int) -> Ints:
     size = weights.shape[1]
     cumulative = np.cumsum(weights, axis=1)
     targets = cumulative[:, -1:] * uniform(stream[:, None].words(Purpose.RESAMPLING, step * size + np.arange(size))[0])
-    return np.array([np.searchsorted(row, target, side="right") for row, target in zip(cumulative, targets, strict=True)])
+    return np.array(
+        [np.searchsorted(row, target, side="right") for row, target in zip(cumulative, targets, strict=True)]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,9 @@ class ParticleKernel(Kernel):
             uneven = self.size * (weights**2).sum(axis=1) > (1 + self.cv_threshold**2) * total**2
             chosen = np.flatnonzero((total > 0) & (uneven | (self.cv_threshold == 0)))
             if len(chosen) and step < self.steps - 1:
-                particles[:, chosen] = particles[:, chosen[:, None], draw_ancestors(weights[chosen], stream[chosen], step)]
+                particles[:, chosen] = particles[
+                    :, chosen[:, None], draw_ancestors(weights[chosen], stream[chosen], step)
+                ]
                 log_scale[chosen, 0] += peak[chosen] + np.log(total[chosen] / (_QUANTA * self.size))
                 log_weights[chosen] = 0.0
         return np.asarray(np.exp(log_scale + log_weights + self.log_payoff(particles)).mean(axis=1))

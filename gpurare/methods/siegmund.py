@@ -41,7 +41,9 @@ class Siegmund(Method):
         if theta * goal.threshold > 691:  # Lundberg's inequality
             raise too_small()
         # The root is only numerical, so the weights keep the moment generating function.
-        kernel = PassageKernel(conjugate.sampler, theta, conjugate.log_total + theta * goal.law.table.centre, goal.threshold, math.inf)
+        kernel = PassageKernel(
+            conjugate.sampler, theta, conjugate.log_total + theta * goal.law.table.centre, goal.threshold, math.inf
+        )
         steps = 1 + (goal.threshold + conjugate.scale) / conjugate.mean
         part = Part(kernel, 3 * steps + 8, ceiling=math.exp(-theta * goal.threshold))
         return Plan(self.name, (part,), table_error=steps * conjugate.bulk_error)

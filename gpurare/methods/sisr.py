@@ -100,9 +100,13 @@ class Sisr(ParticleMethod):
         shares = np.arange(1.0, len(starts)) ** -2  # (4.23)
         parts = []
         for first, end, share in zip(starts, starts[1:], shares / shares.sum(), strict=False):
-            theta = self._tilt(law, cut.at(end - 1), min(level.at(first), boundary.at(end - 1)), end, 0.0 if first else slope)
+            theta = self._tilt(
+                law, cut.at(end - 1), min(level.at(first), boundary.at(end - 1)), end, 0.0 if first else slope
+            )
             options = (law.sampler, theta, self.mixture, cut, boundary)
-            parts.append(self._particles(SisrKernel(self.subgroup_size, end, self.cv_threshold, *options, True, first), share))
+            parts.append(
+                self._particles(SisrKernel(self.subgroup_size, end, self.cv_threshold, *options, True, first), share)
+            )
         steps = Counts.trimmed(0, law.table.log_tail(cut.at(np.arange(n))), -700.0)
         if not steps.is_empty:
             kernel = WalkJumpKernel(law.sampler, steps.table(), cut, boundary, n)

@@ -38,7 +38,9 @@ class GuidedKernel(ParticleKernel):
     first_mass: float
 
     def _layers(self, remaining: int) -> Floats:
-        return np.asarray(self.drops[min(remaining, self.exact_rows) + max(remaining - self.exact_rows, 0) // self.row_stride])
+        return np.asarray(
+            self.drops[min(remaining, self.exact_rows) + max(remaining - self.exact_rows, 0) // self.row_stride]
+        )
 
     def _log_tails(self, gap: Floats) -> Floats:
         return self.law.log_tail(gap[..., None] - np.append(self.grid, np.inf))
@@ -105,6 +107,8 @@ class SisrGuided(ParticleMethod):
         guide = np.minimum.accumulate(np.hstack([np.ones_like(spread), guide]), axis=1)
         drops = np.abs(np.diff(guide, axis=1, append=0.0))
         first_mass = float(drops[exact + (n - 1 - exact) // stride] @ law.tail(b - np.append(grid, np.inf)))
-        kernel = GuidedKernel(self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass)
+        kernel = GuidedKernel(
+            self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass
+        )
         part = Part(kernel, (20 + 8 * len(grid)) * kernel.size * kernel.steps, 1 / kernel.size, paths=kernel.size)
         return Plan(self.name, (part,), fewest=128 * kernel.size)

@@ -56,7 +56,9 @@ class SisrKernel(ParticleKernel):
         if not self.is_maximum:
             return log_weight
         crosses = particles[0] > self.boundary.at(step)
-        overshoot = np.inf if step < self.first_step else self.theta * (particles[0] - self.boundary.at(self.first_step))
+        overshoot = (
+            np.inf if step < self.first_step else self.theta * (particles[0] - self.boundary.at(self.first_step))
+        )
         particles[0][stopped | crosses] = _STOPPED
         return np.where(stopped, 0.0, log_weight - np.where(crosses, overshoot, 0.0))  # (3.22)
 

@@ -19,7 +19,9 @@ def typical_moments(law: Law, n: float) -> tuple[float, float]:
     """The mean and standard deviation of an increment, without what n draws seldom reach."""
     depth = math.log(0.1 / max(n, 1.0))
     centre = law.table.centre
-    return law.clipped_moments(float(max(law.table.upper_quantile(depth) - centre, centre - law.table.lower_quantile(depth))))
+    return law.clipped_moments(
+        float(max(law.table.upper_quantile(depth) - centre, centre - law.table.lower_quantile(depth)))
+    )
 
 
 def _log_low_guess(law: Law, counts: Counts, threshold: float) -> float:
@@ -44,7 +46,9 @@ class SumProblem:
 
     @property
     def support(self) -> tuple[float, float]:
-        ends = [n * x if n and x else 0.0 for n in (self.count.low, self.count.high) for x in (self.law.low, self.law.high)]
+        ends = [
+            n * x if n and x else 0.0 for n in (self.count.low, self.count.high) for x in (self.law.low, self.law.high)
+        ]
         return min(ends), max(ends)
 
     @property
@@ -115,7 +119,11 @@ class SumGoal:
         """The contribution of N <= 1."""
         if not self.counts.probability(1):
             return self.without_terms
-        payoff = [expected_excess(self.law, b) for b in self.thresholds] if self.excess else self.law.table.tail(self.thresholds)
+        payoff = (
+            [expected_excess(self.law, b) for b in self.thresholds]
+            if self.excess
+            else self.law.table.tail(self.thresholds)
+        )
         return self.without_terms + self.counts.probability(1) * np.asarray(payoff)
 
     @property

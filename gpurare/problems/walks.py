@@ -64,7 +64,11 @@ class WalkGoal:
     def table_error(self, value: float) -> float:
         law, steps = self.law, self.problem.horizon or 1 + abs(self.threshold / self.problem.drift)
         unknown = 0.0
-        if law.log_depth > -690 and math.isinf(law.high) and (self.problem.horizon is None or self.threshold > law.reach):
+        if (
+            law.log_depth > -690
+            and math.isinf(law.high)
+            and (self.problem.horizon is None or self.threshold > law.reach)
+        ):
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
             if unknown > 1e-4 * value and self.threshold > law.reach / 2:
                 raise law.too_shallow()

@@ -1,0 +1,184 @@
+"""The public functions."""
+
+import time
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from gpurare.errors import AccuracyWarning
+from gpurare.estimation import doubts
+from gpurare.estimation.job import Result
+from gpurare.estimation.quantile import quantile
+from gpurare.estimation.results import Curve, Estimate
+from gpurare.estimation.session import Session
+from gpurare.estimation.settings import Settings
+from gpurare.estimation.shortfall import shortfall
+from gpurare.estimation.tails import Tails
+from gpurare.limits import number_between, real_number, real_numbers
+from gpurare.methods.base import Method
+from gpurare.models import Model
+from gpurare.problems import SumProblem, problem_of
+
+TAIL, VALUE_AT_RISK, SHORTFALL = "tail_probability", "value_at_risk", "expected_shortfall"
+_LOW_LEVEL = 0.05  # below it a sum's quantile is found in the left tail, which 1 - P would round away
+
+
+def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
+    settings, found = session.settings, list(result.doubts)
+    converged = settings.replicates is not None or result.error <= settings.rtol * abs(result.value)
+    if not converged and result.error < float("inf"):
+        relative = result.error / abs(result.value) if result.value else float("inf")
+        if session.expired:
+            found.append(doubts.out_of_time(settings.max_seconds, relative, settings.rtol))
+        elif not found:
+            found.append(doubts.short_of_tolerance(relative, settings.rtol))
+    if session.abandoned and result.replicates:
+        found.append(doubts.ABANDONED)
+    place = (at, None) if quantity == TAIL else (None, at)
+    run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
+    return Estimate(quantity, *place, float(result.value), float(result.error), *run, bool(converged), tuple(found))
+
+
+def _value_at_risk(tails: Tails, level: float) -> Result:
+    if level < _LOW_LEVEL and isinstance(tails.problem, SumProblem):
+        mirrored = Tails(SumProblem(tails.problem.law.reflected(), tails.problem.count), tails.session)
+        result = quantile(mirrored, level).result
+        return result._replace(value=0.0 - result.value)
+    return quantile(tails, 1 - level).result
+
+
+def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
+    """A quantity at each threshold or level. Doubts are recorded, not raised."""
+    session = Session(settings)
+    try:
+        tails = Tails(problem_of(model), session)
+        if quantity == TAIL:
+            results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
+        elif quantity == VALUE_AT_RISK:
+            results = [_value_at_risk(tails, level) for level in places]
+        else:
+            results = [shortfall(tails, 1 - level) for level in places]
+    finally:
+        session.progress.close()
+    return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]
+
+
+def checked_level(level: Any) -> float:
+    return number_between(level, "the level (0.999 for 99.9%)", 0, 1)
+
+
+def _warned(found: list[Estimate]) -> list[Estimate]:
+    for message in dict.fromkeys(message for estimate in found for message in estimate.warnings):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return found
+
+
+def tail_probability(
+    model: Model,
+    threshold: float,
+    *,
+    method: str | Method = "auto",
+    rtol: float = 1e-3,
+    replicates: int | None = None,
+    max_seconds: float | None = 60,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """P(X > threshold) for the model's quantity X, down to 1e-300.
+
+    method: "auto", a method's name, or an object from `gpurare.methods` that carries options.
+    rtol: run until the relative standard error is at most this.
+    replicates: run this many instead, however long they take.
+    max_seconds: stop here, warn, and return what there is. None lifts the limit.
+    backend: "cuda", "cpu" or "numpy". "auto" takes the first that works; a named one never falls back.
+    device, threads: which GPU, and how many CPU threads (by default all that the process may use).
+    rng: a seed or a NumPy generator. One seed gives one answer, whatever the threads or workers.
+    executor: a Dask `Client` or a `concurrent.futures.Executor` to spread the replicates over.
+    progress: whether to show a bar on long runs. By default, on a terminal or in a notebook.
+
+    Raises `InputError` on bad input and `BackendError` on an unusable back end. Doubt about the result
+    is an `AccuracyWarning`, and also stands in its `warnings`.
+    """
+    settings = Settings.checked(
+        method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
+    )
+    return _warned(estimates(model, TAIL, [real_number(threshold, "the threshold")], settings))[0]
+
+
+def tail_curve(
+    model: Model,
+    thresholds: Iterable[float],
+    *,
+    method: str | Method = "auto",
+    rtol: float = 1e-3,
+    replicates: int | None = None,
+    max_seconds: float | None = 60,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Curve:
+    """`tail_probability` at each threshold, sharing the set-up and, where that pays, the draws.
+
+    `rtol` and `replicates` hold for each threshold, and `max_seconds` for the whole curve.
+    """
+    settings = Settings.checked(
+        method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
+    )
+    return Curve(model, tuple(_warned(estimates(model, TAIL, real_numbers(thresholds, "the thresholds"), settings))))
+
+
+def value_at_risk(
+    model: Model,
+    level: float,
+    *,
+    method: str | Method = "auto",
+    rtol: float = 1e-3,
+    replicates: int | None = None,
+    max_seconds: float | None = 60,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The least x with P(X <= x) >= level. The options are those of `tail_probability`.
+
+    `rtol` refers to x. `replicates` is the size of the last run, which follows a short search.
+    """
+    settings = Settings.checked(
+        method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
+    )
+    return _warned(estimates(model, VALUE_AT_RISK, [checked_level(level)], settings))[0]
+
+
+def expected_shortfall(
+    model: Model,
+    level: float,
+    *,
+    method: str | Method = "auto",
+    rtol: float = 1e-3,
+    replicates: int | None = None,
+    max_seconds: float | None = 60,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The mean of the value at risk over the levels from `level` to 1; infinity if X has no mean.
+
+    Unless the level lies in an atom, that is E[X | X > VaR]. The options are those of `value_at_risk`.
+    """
+    settings = Settings.checked(
+        method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
+    )
+    return _warned(estimates(model, SHORTFALL, [checked_level(level)], settings))[0]

@@ -1,0 +1,54 @@
+"""The wording of every AccuracyWarning that the driver raises."""
+
+from gpurare.methods.base import fitting_method
+from gpurare.problems import Problem
+
+NOTHING = "max_seconds ran out before any replicates finished, so there is no estimate"
+PILOT_ONLY = "max_seconds ran out during the pilot, so this estimate is the pilot's and its error bar is rough"
+ABANDONED = (
+    "max_seconds ran out with long replicates still under way. They were left out with all later ones, "
+    "which may favour short replicates: raise max_seconds"
+)
+
+
+def advice(problem: Problem, method: str) -> str:
+    better = fitting_method(problem)
+    return "run more replicates" if better == method else f"use method {better!r}"
+
+
+def no_hits(method: str, advice: str) -> str:
+    return f"no replicate of {method!r} reached the threshold, so 0 is no estimate of the probability: {advice}"
+
+
+def disagrees(method: str, value: float, error: float, advice: str) -> str:
+    return (
+        f"{method!r} is off on this problem: an independent check gives {value:.4g} with standard error "
+        f"{error:.1g}. The error bar has been widened to the difference: {advice}"
+    )
+
+
+def unseen_variance(method: str, advice: str) -> str:
+    return (
+        f"most of the variance of {method!r} on this problem lies in replicates too rare for this run to see, "
+        f"so its value is likely too low: {advice}"
+    )
+
+
+def skewed(method: str, advice: str) -> str:
+    return f"a few large weights dominate this run of {method!r}, so its standard error may not hold: {advice}"
+
+
+def too_short(independent: int) -> str:
+    return f"{independent} independent replicates are too few for the standard error to hold: run more"
+
+
+def tables_limit(relative: float) -> str:
+    return f"the law's tables limit the relative error to about {relative:.1g}, however many replicates run"
+
+
+def out_of_time(seconds: float, relative: float, rtol: float) -> str:
+    return f"stopped after max_seconds={seconds:g} with a relative error of {relative:.2g}, above rtol={rtol:g}"
+
+
+def short_of_tolerance(relative: float, rtol: float) -> str:
+    return f"the relative error is {relative:.2g}, above rtol={rtol:g}"

@@ -1,0 +1,85 @@
+"""The replicates of one plan so far, and how further ones are shared among its parts."""
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.backends.base import Range
+from gpurare.estimation.session import Session
+from gpurare.estimation.summary import Summary
+from gpurare.limits import MAX_REPLICATES
+from gpurare.moments import Tally
+from gpurare.plan import Plan
+
+_EVEN_SHARE = 0.03  # of the work goes to all parts alike, in case one hides rare large values
+
+
+def _whole_shares(weights: Floats, total: int, least: int) -> list[int]:
+    """Whole numbers near the proportions of `weights` that sum to `total`, or are all `least`."""
+    spare = max(total - least * len(weights), 0)
+    counts = np.diff(np.round(np.cumsum(weights / weights.sum()) * spare), prepend=0).astype(np.int64).tolist()
+    counts[int(np.argmax(counts))] += spare - sum(counts)
+    return [least + count for count in counts]
+
+
+class Run:
+    def __init__(self, plan: Plan, session: Session, pilot: Summary | None = None):
+        self.plan, self.session, self.pilot = plan, session, pilot
+        self.costs = np.array([part.cost for part in plan.parts])
+        self._shares = np.array([part.share for part in plan.parts])
+        self._keys = session.keys(len(plan.parts))
+        self._tallies = [Tally(part.kernel.outputs) for part in plan.parts]
+        self.summary = Summary.of(plan, [tally.total() for tally in self._tallies])
+
+    @property
+    def counts(self) -> Floats:
+        return np.array([tally.count for tally in self._tallies], dtype=float)
+
+    @property
+    def work(self) -> float:
+        return float(self.counts @ self.costs)
+
+    @property
+    def replicates(self) -> int:
+        return sum(tally.count * part.paths for tally, part in zip(self._tallies, self.plan.parts, strict=True))
+
+    @property
+    def independent(self) -> int:
+        """The replicates that the error rests on: a subgroup of particles is one."""
+        return sum(tally.count for tally, part in zip(self._tallies, self.plan.parts, strict=True) if part.paths)
+
+    def extend_to(self, counts: Floats | list[int], ahead: float = 1.0) -> None:
+        spans = [
+            Range(part, key, tally.count, max(int(min(-(-count // 1), MAX_REPLICATES)) - tally.count, 0))
+            for part, key, tally, count in zip(self.plan.parts, self._keys, self._tallies, counts, strict=True)
+        ]
+        self.session.run(spans, self._tallies, not self.work, ahead)
+        self.summary = Summary.of(self.plan, [tally.total() for tally in self._tallies])
+
+    def proportions(self, allowed: Floats, work: float) -> Floats:
+        """Replicates of each part per unit of work: Neyman's allocation, for errors in units of `allowed`."""
+        known = [summary for summary in (self.pilot, self.summary if self.work else None) if summary is not None]
+        weights = self._shares
+        if known and not self.plan.fixed_shares:
+            outputs, unit = len(allowed), np.maximum(allowed, 1e-305)
+            spreads = np.max([summary.spreads[:, :outputs] for summary in known], axis=0)
+            gaps = np.nan_to_num(known[-1].gaps[:, :outputs], posinf=0.0)
+            spreads, gaps = (
+                np.hypot.reduce(np.minimum(x, 1e100 * np.minimum(unit, 1e200)) / unit, axis=1) for x in (spreads, gaps)
+            )
+            if spreads.any() or gaps.any():
+                # A part's error is sqrt(spread^2 / n + gap^2 / n^2), so its best n depends on the total.
+                n = np.full(len(spreads), work / self.costs.sum())
+                for _ in range(6):
+                    weights = np.sqrt((spreads**2 + 2 * gaps**2 / n) / self.costs)
+                    weights = weights / (weights @ self.costs) + _EVEN_SHARE / self.costs.sum()
+                    n = np.sqrt(n * weights * work)
+        return np.asarray(weights / (weights @ self.costs))
+
+    def complete(self, replicates: int, allowed: Floats) -> None:
+        """Run exactly this many, or the next whole subgroups, or two for each part if that is more."""
+        if all(part.paths == 1 for part in self.plan.parts):
+            weights = self.proportions(allowed, replicates * float(self.costs.mean()))
+            least = 1 if len(weights) == 1 else int(np.clip(replicates // (8 * len(weights)), 2, 32))
+            self.extend_to(_whole_shares(weights, replicates, 0 if len(weights) == 1 else least))
+        else:
+            self.extend_to(np.maximum(self._shares * replicates * (1 - 1e-12), 1))

@@ -1,0 +1,49 @@
+"""The value of a run so far, its error, and how far that error can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurare.arrays import Floats
+from gpurare.moments import SMALLEST_UNIT, Moments
+from gpurare.plan import Plan
+
+_NO_HITS = 1.6  # with it, 1.96 standard errors are the rule of three
+
+
+class Summary(NamedTuple):
+    """One column per output. Errors are standard errors, since their squares would underflow."""
+
+    value: Floats
+    sampled: Floats  # the error that the sample variance shows
+    missed: Floats  # what one more replicate of the largest likely size would change
+    skewness: Floats  # of the estimate
+    variance_noise: Floats  # the squared relative error of the sample variance
+    means: Floats  # by part
+    spreads: Floats  # the standard deviation of one replicate, by part
+    gaps: Floats  # the largest likely distance of one replicate from the mean, by part
+
+    @classmethod
+    def of(cls, plan: Plan, totals: list[Moments]) -> "Summary":
+        count, largest, mean, squares, cubes, fourths = np.array(totals).transpose(1, 0, 2)
+        unit, n = np.maximum(largest, SMALLEST_UNIT), np.maximum(count, 1)
+        ceilings = np.array([[part.ceiling] for part in plan.parts])
+        means, spreads = mean * unit, unit * np.sqrt(squares / np.maximum(count - 1, 1))
+        gaps = np.where(ceilings > 0, np.maximum(ceilings, largest), np.maximum(largest - means, 0.0))
+        gaps = np.where(largest > 0, gaps, _NO_HITS * gaps)
+        gaps = np.where(count > 1, gaps, np.where(ceilings > 0, gaps, np.where(count > 0, largest, np.inf)))
+        sampled = np.hypot.reduce(spreads / np.sqrt(n), axis=0)
+        with np.errstate(all="ignore"):
+            weight = np.where(spreads > 0, unit / n / sampled, 0.0)
+        skewness = (cubes * weight**3).sum(axis=0)
+        noise = ((fourths - squares**2 / n) * weight**4).sum(axis=0)
+        value = means.sum(axis=0) + plan.constant
+        return cls(value, sampled, np.hypot.reduce(gaps / n, axis=0), skewness, noise, means, spreads, gaps)
+
+    @property
+    def error(self) -> Floats:
+        return np.hypot(self.sampled, self.missed)
+
+    def unsteadiness(self) -> Floats:
+        """Below 1 a normal interval holds; it falls as 1 / replicates."""
+        return np.maximum((self.skewness / 0.2) ** 2, self.variance_noise / 0.05)
