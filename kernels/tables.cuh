@@ -1,4 +1,13 @@
 // Laws as tables. Each struct mirrors its namesake in gpurare/laws, field by field.
+
+// A row of eight coefficients, lowest degree first, at t.
+DEVICE Real polynomial_at(const double* rows, const Row& row, Real t) {
+  Real c[8];
+  load_row(rows, row, c);
+  return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * (c[6] + t * c[7]))))));
+}
+DEVICE Real polynomial(const double* rows, Int row, Real t) { return polynomial_at(rows, Row(row << 3), t); }
+
 struct Piecewise {
   const double* edges;
   const double* rows;
@@ -116,15 +125,44 @@ struct Sampler {
   LawTable table;
   const double* rows;
 
-  DEVICE Real draw(Word w) const {
-    const Word upper = w >> 63, bits = bits_of(uniform(w));
-    const Word row = (bits >> 49) - (1023 - 53) * 8;
-    const Real t = from_bits((bits << 3 & kMantissa) | kOneBits) - 1.5;
-    const Real x = polynomial(rows, (Int)(row + row + upper), t);
-    return __builtin_expect(any(is_nan(x)), 0) ? mended(x, w) : x;
+  using Draw = Real;
+
+  // The uniform's exponent and five leading bits, then the side, pick a row of four words.
+  DEVICE static Int offset(Word w) { return (Int)((bits_of(uniform(w)) >> 44 & 0x3ff8) | (w >> 61 & 4)); }
+  DEVICE static Real place(Word w) { return from_bits((bits_of(uniform(w)) << 5 & kMantissa) | kOneBits) - 1.5; }
+
+  // The two highest coefficients lie in the low bits of the two before them.
+  DEVICE Real polynomial(const Row& row, Real t) const {
+    Real c[4];
+    load_row(rows, row, c);
+    const Real c4 = from_bits(bits_of(c[3]) << 32), c5 = from_bits(bits_of(c[2]) << 40);
+    return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c4 + t * c5))));
   }
 
-  COLD Real mended(Real x, Word w) const { return table.mended(x, (Int)w < 0, 0.5 * uniform(w)); }
+  // In stages, so that a CPU has several look-ups in flight. A row that does not fit gives NaN.
+  template <int N> DEVICE void draw(const Word (&w)[N], Real (&x)[N]) const {
+    Row row[N];
+    Real t[N];
+    UNROLL for (int i = 0; i < N; ++i) row[i] = Row(offset(w[i])), t[i] = place(w[i]);
+    UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial(row[i], t[i]);
+    if (__builtin_expect(any_nan(x), 0)) {
+      UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], w[i]);
+    }
+  }
+
+  DEVICE Real draw(Word w) const {
+    Real x[1];
+    draw({w}, x);
+    return x[0];
+  }
+
+  COLD Real mended(Real x, Word w) const {
+    const Mask split = is_nan(x);
+    const Real scaled = (place(w) + 0.5) * 16.0;
+    const Int subrow = to_int(scaled), first = to_int(split ? gather(rows + 1, offset(w)) : real(0.0));
+    x = split ? polynomial(Row((first + subrow) << 2), scaled - to_real(subrow) - 0.5) : x;
+    return any(is_nan(x)) ? table.mended(x, (Int)w < 0, 0.5 * uniform(w)) : x;
+  }
 };
 
 struct Choice {
@@ -147,14 +185,25 @@ struct Cells {
   const double* masses;
   int64 first_upper;
 
-  DEVICE Real draw(Int cell, Word w) const {
-    const Real t = from_bits((w << 24 & kMantissa) | kOneBits) - (1.5 - 0x1p-29);
-    const Real x = polynomial(rows, cell, t);
-    return __builtin_expect(any(is_nan(x)), 0) ? mended(x, cell, t) : x;
+  DEVICE static Real place(Word w) { return from_bits((w << 24 & kMantissa) | kOneBits) - (1.5 - 0x1p-29); }
+
+  template <int N> DEVICE void draw(const Int (&cell)[N], const Word (&w)[N], Real (&x)[N]) const {
+    Row row[N];
+    UNROLL for (int i = 0; i < N; ++i) row[i] = Row(cell[i] << 3);
+    UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial_at(rows, row[i], place(w[i]));
+    if (__builtin_expect(any_nan(x), 0)) {
+      UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], cell[i], w[i]);
+    }
   }
 
-  COLD Real mended(Real x, Int cell, Real t) const {
-    return table.mended(x, cell >= first_upper, gather(starts, cell) + (t + 0.5) * gather(masses, cell));
+  DEVICE Real draw(Int cell, Word w) const {
+    Real x[1];
+    draw({cell}, {w}, x);
+    return x[0];
+  }
+
+  COLD Real mended(Real x, Int cell, Word w) const {
+    return table.mended(x, cell >= first_upper, gather(starts, cell) + (place(w) + 0.5) * gather(masses, cell));
   }
 };
 

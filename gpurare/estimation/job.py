@@ -20,6 +20,7 @@ _FIRST_ROUND = 2**28  # the most draws before the error is first looked at
 _GROWTH = (1.1, 16.0)
 _STEADYING = 2**26  # draws worth spending on a steadier error bar, however short the run
 _FASTEST = 1e11  # draws per second: more than this is out of any one machine's reach
+_SKEWED = 5.0  # the unsteadiness past which a normal interval fails
 _DISAGREEMENT = 4.5  # standard errors
 
 
@@ -172,6 +173,7 @@ class Job:
         values = np.clip(run.summary.value, 0.0, math.inf if self.goal.excess else 1.0)
         errors, tables = np.maximum(self._own_error(), self._disagreement), self._table_error()
         unseen, unsteady, results = self._unseen(), self._unsteadiness(), []
+        large = (run.summary.gaps > 10 * values).any(axis=0)  # outliers smaller than this only widen the error
         for k, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
             found = list(run.plan.cautions)
             if value == 0:
@@ -182,7 +184,7 @@ class Job:
                 found.append(doubts.unseen_variance(name, better))
             elif run.independent < (100 if run.independent == run.replicates else 30):
                 found.append(doubts.too_short(run.independent))
-            elif unsteady[k] > 5 or (error > 0.3 * value and tables[k] < error / 2):
+            elif (unsteady[k] > _SKEWED and large[k]) or (error > 0.3 * value and tables[k] < error / 2):
                 found.append(doubts.skewed(name, better))
             if tables[k] > max(self.session.settings.rtol * value, 0.7 * error) and value:
                 found.append(doubts.tables_limit(tables[k] / value))

@@ -9,6 +9,7 @@ from gpurare.moments import SMALLEST_UNIT, Moments
 from gpurare.plan import Plan
 
 _NO_HITS = 1.6  # with it, 1.96 standard errors are the rule of three
+_STEADY_SKEWNESS, _STEADY_NOISE = 0.2, 0.05
 
 
 class Summary(NamedTuple):
@@ -37,6 +38,8 @@ class Summary(NamedTuple):
             weight = np.where(spreads > 0, unit / n / sampled, 0.0)
         skewness = (cubes * weight**3).sum(axis=0)
         noise = ((fourths - squares**2 / n) * weight**4).sum(axis=0)
+        # A variance that rests on a few values is more often too low than too high.
+        sampled = sampled * np.sqrt(1 + 2 * np.maximum(np.sqrt(np.maximum(noise, 0.0)) - _STEADY_NOISE**0.5, 0.0))
         value = means.sum(axis=0) + plan.constant
         return cls(value, sampled, np.hypot.reduce(gaps / n, axis=0), skewness, noise, means, spreads, gaps)
 
@@ -46,4 +49,4 @@ class Summary(NamedTuple):
 
     def unsteadiness(self) -> Floats:
         """Below 1 a normal interval holds; it falls as 1 / replicates."""
-        return np.maximum((self.skewness / 0.2) ** 2, self.variance_noise / 0.05)
+        return np.maximum((self.skewness / _STEADY_SKEWNESS) ** 2, self.variance_noise / _STEADY_NOISE)

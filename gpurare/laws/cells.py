@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.arrays import Floats, Ints, Words, cache_aligned
-from gpurare.laws.law import Law, row_probabilities
+from gpurare.laws.law import Law
 from gpurare.laws.piecewise import horner
+from gpurare.laws.rows import row_probabilities
 from gpurare.laws.tables import LawTable
 
 CHOICE_BITS = 36  # of a word; the other 28 place the draw in its cell

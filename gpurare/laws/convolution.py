@@ -8,7 +8,7 @@ from gpurare.arrays import Floats, Ints, log_complement, log_sum_exp, ragged_ran
 from gpurare.laws.law import GAUSS_POINTS, GAUSS_WEIGHTS, Law
 
 _NEGLIGIBLE = math.log(1e-14)
-_POINTS_AT_ONCE = 128  # keeps the quadrature's arrays in cache
+_POINTS_AT_ONCE = 64  # keeps the quadrature's arrays in cache
 
 
 def _knots(law: Law) -> Floats:
@@ -16,7 +16,8 @@ def _knots(law: Law) -> Floats:
     lowest = law.table.lower_quantile(_NEGLIGIBLE)
     highest = law.table.upper_quantile(3 * _NEGLIGIBLE) if math.isfinite(law.high) else math.inf
     ends = [end for end in (law.low, law.high) if math.isfinite(end)]
-    return np.union1d(law.knots[(law.knots >= lowest) & (law.knots <= highest)], ends)
+    knots = law.knots(panels=3)
+    return np.union1d(knots[(knots >= lowest) & (knots <= highest)], ends)
 
 
 def _knots_within(knots: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats]:

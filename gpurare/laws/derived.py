@@ -19,7 +19,7 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     """
     centre = law.table.centre
     high = law.high if cap < law.reach or math.isfinite(law.high) else law.reach
-    knots = law.knots
+    knots = law.knots()
     if cap < law.reach and theta > 0:  # the density climbs to the cap at the rate theta
         knots = np.append(knots, cap - np.array([0, 0.3, 1, 2, 4, 8, 16, 32]) / theta)
     return tabulate_density(
@@ -43,7 +43,7 @@ def integrated_tail(law: Law, start: float) -> Law:
         lambda x: np.where(x <= reach, law.table.log_tail(x), -np.inf),
         start,
         law.high,
-        np.append(law.knots, start),
+        np.append(law.knots(), start),
     )
 
 

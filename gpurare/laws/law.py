@@ -6,46 +6,23 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from gpurare.arrays import Floats, cache_aligned, log_sum_exp
+from gpurare.arrays import Floats, log_sum_exp
 from gpurare.errors import InputError
 from gpurare.laws.fitting import TOLERANCE, Panels, build_side
 from gpurare.laws.piecewise import horner, subdivide
-from gpurare.laws.tables import ROWS_PER_OCTAVE, SAMPLER_OCTAVES, Axis, LawTable, Sampler, Side
+from gpurare.laws.rows import ROW_TOLERANCE, ROWS_PER_OCTAVE, upper_quantile_rows
+from gpurare.laws.sampler import OCTAVES, Sampler
+from gpurare.laws.tables import Axis, LawTable, Side
 
 _points, _weights = legendre.leggauss(8)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_points + 1) / 2, _weights / 2
 
-_ROW_FITTED = np.cos(np.pi * (np.arange(8) + 0.5) / 8) / 2
-_ROW_TESTED = np.array([-0.5, -0.19, 0.0, 0.35, 0.5])
-_ROW_COEFFICIENTS = np.linalg.inv(np.vander(_ROW_FITTED, increasing=True)).T
-_ROW_TOLERANCE = 6e-11
 
-
-def row_probabilities(octaves: int) -> tuple[Floats, Floats]:
-    """Where each quantile row starts, and its width, from 2^-(octaves + 1) up to 1/2."""
-    octave = np.repeat(2.0 ** np.arange(-octaves - 1, -1), ROWS_PER_OCTAVE)
-    width = octave / ROWS_PER_OCTAVE
-    return octave + width * np.tile(np.arange(ROWS_PER_OCTAVE), octaves), width
-
-
-def _upper_quantile_rows(table: LawTable, octaves: int) -> Floats:
-    start, width = row_probabilities(octaves)
-    t = np.append(_ROW_FITTED, _ROW_TESTED)
-    x = table.upper_quantile(np.log(start[:, None] + width[:, None] * (t + 0.5)))
-    with np.errstate(all="ignore"):
-        rows = (x[:, :8] - x[:, 10:11]) @ _ROW_COEFFICIENTS
-        rows[:, 0] += x[:, 10]
-        error = np.abs(horner(rows[:, None, :], _ROW_TESTED) - x[:, 8:]).max(axis=1)
-        per_log_probability = np.abs(np.diff(x[:, 8:]) / np.diff(_ROW_TESTED)).min(axis=1) * start / width
-        rounding = 2e-15 * (np.abs(x[:, 10]) + 1e-290)
-        rows[~(error <= _ROW_TOLERANCE * per_log_probability + rounding)] = np.nan
-    return rows
-
-
-def _smooth_steps(side: Side) -> Floats:
-    """Coordinates so close that an 8-point Gauss rule between them is exact to rounding."""
-    edges, drop = side.tail.edges, -np.diff(side.tail.rows[:, 0])
-    pieces = np.ceil(np.maximum(np.diff(edges) / 0.7, drop / 3))
+def _smooth_steps(side: Side, panels: int = 1) -> Floats:
+    """Coordinates, at most `panels` apart, between which an 8-point Gauss rule is as good as the table."""
+    kept = np.union1d(np.arange(0, len(side.tail.edges), panels), len(side.tail.edges) - 1)
+    edges, drop = side.tail.edges[kept], -np.diff(side.tail.rows[kept, 0])
+    pieces = np.ceil(np.maximum(np.diff(edges) / 0.7, drop / (2 + panels)))
     return subdivide(edges, np.clip(pieces, 1, 2000).astype(np.int64))
 
 
@@ -128,7 +105,7 @@ class Law:
     def tail_error(self, log_tail: float) -> float:
         """The largest relative error of the right tail down to `log_tail`."""
         reached = self.table.right.tail.rows[:-1, 0] >= log_tail
-        return float(self._errors[0][reached].max(initial=TOLERANCE)) + _ROW_TOLERANCE
+        return float(self._errors[0][reached].max(initial=TOLERANCE)) + ROW_TOLERANCE
 
     def quantile_rows(self, upper: bool, octaves: int) -> Floats:
         """One polynomial for each row of `row_probabilities(octaves)`, in one tail."""
@@ -136,18 +113,16 @@ class Law:
         rows = self._rows.get(upper)
         if rows is None or len(rows) < count:
             table, sign = (self.table, 1) if upper else (self.table.reflected(), -1)
-            rows = self._rows[upper] = sign * _upper_quantile_rows(table, max(octaves, SAMPLER_OCTAVES))
+            rows = self._rows[upper] = sign * upper_quantile_rows(table, max(octaves, OCTAVES))
         return rows[-count:]
 
     @cached_property
     def sampler(self) -> Sampler:
-        tails = [self.quantile_rows(upper, SAMPLER_OCTAVES) for upper in (False, True)]
-        return Sampler(self.table, cache_aligned(np.stack(tails, axis=1).reshape(-1, 8)))
+        return Sampler.of(self.table, [self.quantile_rows(upper, OCTAVES) for upper in (False, True)])
 
-    @cached_property
-    def knots(self) -> Floats:
+    def knots(self, panels: int = 1) -> Floats:
         """Ascending points between which the density is smooth and changes little."""
-        right, left = (side.axis.position(_smooth_steps(side)) for side in self.table[1:])
+        right, left = (side.axis.position(_smooth_steps(side, panels)) for side in self.table[1:])
         return np.union1d(-left, right)
 
     @cached_property

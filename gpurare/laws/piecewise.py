@@ -20,6 +20,7 @@ DERIVATIVE = chebyshev.chebval(2 * NODES - 1, chebyshev.chebder(TO_CHEBYSHEV.T[:
 LARGEST_ARGUMENT = 1022.0
 _GUIDE_POINTS = np.append(np.outer(2.0 ** np.arange(10), 1 + np.arange(128) / 128), 1024) - 1
 _MAX_PANELS = 60_000
+_BLOCK = 4096
 _MAX_ROUNDS = 24
 
 
@@ -30,6 +31,15 @@ def horner(rows: Floats, t: Floats) -> Floats:
         value += rows[..., degree]
         value *= t
     return value + rows[..., 0]
+
+
+def evaluate(rows: Floats, row: Ints, t: Floats) -> Floats:
+    """`horner(rows[row], t)`, in blocks that stay in cache."""
+    if row.size <= _BLOCK:
+        return horner(rows.take(row, axis=0), t)
+    flat_row, flat_t = row.ravel(), t.ravel()
+    blocks = [evaluate(rows, flat_row[i : i + _BLOCK], flat_t[i : i + _BLOCK]) for i in range(0, row.size, _BLOCK)]
+    return np.concatenate(blocks).reshape(row.shape)
 
 
 class Piecewise(NamedTuple):
@@ -52,8 +62,7 @@ class Piecewise(NamedTuple):
         return row, y - self.edges[row]
 
     def __call__(self, y: Floats) -> Floats:
-        row, offset = self.locate(y)
-        return horner(self.rows.take(row, axis=0), offset)
+        return evaluate(self.rows, *self.locate(y))
 
 
 def interpolate(points: Floats, values: Floats) -> tuple[Floats, Floats]:

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.arrays import Bools, Floats, Words, log_complement
-from gpurare.laws.piecewise import Piecewise, horner
+from gpurare.laws.piecewise import Piecewise, evaluate
 
 LARGEST_VALUE = 1e300
 LARGEST_COORDINATE = 700.0
-ROWS_PER_OCTAVE = 8
-SAMPLER_OCTAVES = 53
 MANTISSA = np.uint64(2**52 - 1)
 
 
@@ -68,8 +66,8 @@ class Side(NamedTuple):
 
     def log_density(self, y: Floats) -> Floats:
         row, offset = self.tail.locate(self.axis.coordinate(y))
-        hazard = np.maximum(horner(self.hazards.take(row, axis=0), offset), 0.0)
-        log_tail = horner(self.tail.rows.take(row, axis=0), offset)
+        hazard = np.maximum(evaluate(self.hazards, row, offset), 0.0)
+        log_tail = evaluate(self.tail.rows, row, offset)
         return np.where(y < self.axis.end, log_tail + np.log(hazard * self.axis.stretch(y)), -np.inf)
 
     def quantile(self, log_tail: Floats) -> Floats:
@@ -123,26 +121,3 @@ class LawTable(NamedTuple):
     def quantile(self, upper: Bools, probability: Floats) -> Floats:
         """The point with `probability` above it where `upper`, and below it elsewhere."""
         return _by_side(upper, np.log(probability), self.upper_quantile, self.lower_quantile)
-
-
-class Sampler(NamedTuple):
-    """Draws by inversion, from one row of coefficients that the uniform's own bits pick.
-
-    A word's top bit says which tail, and its low 52 bits give twice the probability beyond the
-    draw. Rows that no polynomial fits (a kink, a gap) are NaN, and fall back on `table`.
-    """
-
-    table: LawTable
-    rows: Floats
-
-    def draw(self, words: Words) -> Floats:
-        upper = words >> np.uint64(63)
-        doubled = uniform(words)
-        bits = doubled.view(np.uint64)
-        row = (bits >> np.uint64(49)) - np.uint64((1023 - SAMPLER_OCTAVES) * ROWS_PER_OCTAVE)
-        t = (bits << np.uint64(3) & MANTISSA).astype(np.float64) * 2.0**-52 - 0.5
-        x = horner(self.rows.take((row + row + upper).view(np.int64), axis=0), t)
-        unfitted = np.isnan(x)
-        if unfitted.any():
-            x[unfitted] = self.table.quantile(upper[unfitted] == 1, doubled[unfitted] / 2)
-        return x

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.laws.counts import CountTable
-from gpurare.laws.tables import Sampler, uniform
+from gpurare.laws.sampler import Sampler
+from gpurare.laws.tables import uniform
 from gpurare.limits import number_between
 from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
 from gpurare.methods.oracle import sum_and_largest

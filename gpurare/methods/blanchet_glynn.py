@@ -5,22 +5,25 @@ With d the distance to the threshold plus |a*|, a step has the density f(x) v(d 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from gpurare.arrays import Bools, Floats
 from gpurare.errors import InputError
 from gpurare.laws.piecewise import Piecewise, horner
-from gpurare.laws.tables import Axis, LawTable, Sampler
+from gpurare.laws.sampler import Sampler
+from gpurare.laws.tables import Axis, LawTable
 from gpurare.limits import real_number, too_small
 from gpurare.methods.base import FOR_EVER, Method
-from gpurare.methods.ladder import Envelope, ladder_of
+from gpurare.methods.ladder import Envelope, Ladder, integrated_tail_ladder, solved_ladder
 from gpurare.methods.oracle import run_walks
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Problem, WalkGoal, WalkProblem
 from gpurare.stream import Stream
 
-_DEPTH = 25.0  # the tables reach this far in log v beyond the start, which one walk in e^25 does
+_DEPTH = 15.0  # the tables reach this far in log v beyond the start, which one walk in e^15 does
+_UNEVEN = 10.0  # a log second moment at which runs of a usual length miss the large weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +59,32 @@ class BlanchetGlynnKernel(Kernel):
         return np.exp(run_walks(stream, [self.first_distance, self.first_log_v, self.first_log_w], self._step)[2])
 
 
+@lru_cache(maxsize=16)
+def _tables(ladder: Ladder, shift: float, log_depth: float) -> tuple[Axis, Piecewise, Floats, float, Envelope]:
+    return *ladder.tabulate(shift, log_depth + _DEPTH, log_depth), Envelope.of(ladder.increment, ladder.law, log_depth)
+
+
+def _depth_for(log_v: float) -> float:
+    """Rounded, so that nearby thresholds share their tables."""
+    return max(4.0 * math.floor((log_v - _DEPTH) / 4), -705.0)
+
+
 @dataclass(frozen=True)
 class BlanchetGlynn(Method):
-    """Conditions every step on the integrated-tail approximation v of the chance to cross later.
+    """Conditions every step on an approximation v of the chance to cross later.
 
-    For long-tailed increments with a negative mean. `a_star` <= 0 shifts the approximation, in
-    the increments' unit. By default it is the least shift at which the weights stay under control.
+    For long-tailed increments with a negative mean.
+
+    solve: take v from a rough numerical solution, which holds in heavy traffic and for nearly light
+        tails too. Otherwise v is the paper's integrated tail, shifted by an a* that is found for it.
+    a_star: the paper's v with this shift, at most 0 and in the increments' unit.
     """
 
     name = "blanchet_glynn"
     _reach = (FOR_EVER,)
 
     a_star: float | None = None
+    solve: bool = True
 
     def __post_init__(self) -> None:
         if self.a_star is not None:
@@ -89,21 +106,28 @@ class BlanchetGlynn(Method):
 
     def _plan(self, goal: WalkGoal) -> Plan:
         law, b = goal.law, goal.threshold
-        ladder = ladder_of(law)
+        ladder, cautions = integrated_tail_ladder(law), []
+        solved = solved_ladder(law, _depth_for(ladder.law.log_tail(b)) - 8) if self.solve and self.a_star is None else None
+        if solved is not None:
+            ladder, shift = solved, 0.0
+        else:
+            shift = ladder.best_shift() if self.a_star is None else -self.a_star
+            if ladder.log_cost(shift) > _UNEVEN:
+                cautions.append(
+                    "the integrated tail with this a* is far from the true tail, so rare large weights may be "
+                    "missed and the value be too low: use 'blanchet_glynn' with its default options"
+                )
         if ladder.law.log_tail(b) < -691:
             raise too_small()
-        shift = ladder.safe_shift(b) if self.a_star is None else -self.a_star
         distance = b + shift
         start = ladder.law.log_tail(distance)
-        axis, log_v, log_ratio, error = ladder.tabulate(shift, start - _DEPTH)
+        axis, log_v, log_ratio, error, envelope = _tables(ladder, shift, _depth_for(start))
         first_log_w = float(ladder.log_w(np.array([distance]))[0])
-        envelope = Envelope.of(law, ladder.law, start - _DEPTH)
         kernel = BlanchetGlynnKernel(
             law.sampler, axis, log_v, log_ratio, ladder.law.table, envelope, shift, distance, start, first_log_w
         )
         # The walk drifts until v has fallen by a factor of about e.
         steps = 4 + 2 * (float(ladder.law.table.upper_quantile(start - 1)) - distance) / -law.mean
-        cautions = []
         if not law.has_moment(2):
             better = " With Poisson arrivals the default method avoids the walk." if goal.problem.as_sum else ""
             cautions.append(
@@ -111,5 +135,5 @@ class BlanchetGlynn(Method):
                 f"the run may stall on one walk.{better}"
             )
         return Plan(
-            self.name, (Part(kernel, 10 * steps),), table_error=steps * error, fewest=2048, cautions=tuple(cautions)
+            self.name, (Part(kernel, 10 * steps),), table_error=error + steps * ladder.law.bulk_error + math.exp(-_DEPTH), fewest=2048, cautions=tuple(cautions)
         )

@@ -8,7 +8,7 @@ import numpy as np
 from gpurare.arrays import Floats
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
-from gpurare.laws.tables import Sampler
+from gpurare.laws.sampler import Sampler
 from gpurare.limits import did_you_mean, whole_number
 from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
 from gpurare.methods.oracle import sum_and_largest

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.laws.counts import CountTable
-from gpurare.laws.tables import Sampler
+from gpurare.laws.sampler import Sampler
 from gpurare.methods.base import FIXED_SUM, HORIZON, RANDOM_SUM, Method
 from gpurare.methods.oracle import sum_and_largest
 from gpurare.methods.passage import PassageKernel

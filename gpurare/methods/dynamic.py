@@ -8,7 +8,8 @@ import numpy as np
 from gpurare.arrays import Bools, Floats
 from gpurare.errors import InputError
 from gpurare.laws.counts import CountTable
-from gpurare.laws.tables import Sampler, uniform
+from gpurare.laws.sampler import Sampler
+from gpurare.laws.tables import uniform
 from gpurare.limits import MAX_COUNT, number_between, whole_number
 from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
 from gpurare.methods.oracle import run_walks

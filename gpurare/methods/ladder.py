@@ -13,16 +13,19 @@ from gpurare.laws.derived import integrated_tail
 from gpurare.laws.fitting import TOLERANCE
 from gpurare.laws.law import Law
 from gpurare.laws.piecewise import Piecewise, interpolate, refine
-from gpurare.laws.tables import Axis, Sampler, uniform
+from gpurare.laws.sampler import Sampler
+from gpurare.laws.tables import Axis, uniform
+from gpurare.methods.lindley import maximum_law
 from gpurare.stream import Purpose, Stream
 
 _LEVELS_PER_LOG = 8
 _LAYERS = 128
+_WALK_ERROR = 1e-6  # the aim for the error that one panel adds to a weight
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """v(d) = P(Z > d) = min(1, the integral of the tail from d on / |mean|), and w(d) = P(X + Z > d)."""
+    """v(d) = P(Z > d), and w(d) = P(X + Z > d). Any Z gives an unbiased estimate."""
 
     increment: Law
     law: Law  # of Z
@@ -41,22 +44,38 @@ class Ladder:
         with np.errstate(all="ignore"):
             return distance, -np.expm1(2 * (log_v - log_w)) * np.exp(log_w - self.increment.table.log_tail(distance))
 
-    def safe_shift(self, threshold: float, allowed: float = 1.0) -> float:
-        """The least |a*| beyond which the second moment's Lyapunov inequality holds."""
-        distance, excess = self._survey
-        unsafe = np.flatnonzero(excess > allowed)
-        return float(distance[min(unsafe[-1] + 1, len(distance) - 1)]) if len(unsafe) else 0.0
+    def _log_costs(self) -> Floats:
+        """For a shift to each surveyed distance, roughly the log of a weight's relative second moment.
 
-    def tabulate(self, shift: float, log_v_end: float) -> tuple[Axis, Piecewise, Floats, float]:
-        """log v and log(w / v) from `shift` on, over shared panels, and the largest error of the ratio."""
+        It grows where the paper's Lyapunov inequality fails, and with the part of v that the shift skips.
+        """
+        distance, excess = self._survey
+        log_v = self.law.table.log_tail(distance)
+        failing = np.maximum(np.nan_to_num(excess[:-1], posinf=0.0) - 1, 0.0) * -np.diff(log_v)
+        return np.asarray(np.append(np.cumsum(failing[::-1])[::-1], 0.0) - log_v)
+
+    def best_shift(self) -> float:
+        return float(self._survey[0][np.argmin(self._log_costs())])
+
+    def log_cost(self, shift: float) -> float:
+        return float(np.interp(shift, self._survey[0], self._log_costs()))
+
+    def tabulate(self, shift: float, log_v_start: float, log_v_end: float) -> tuple[Axis, Piecewise, Floats, float]:
+        """log v and log(w / v) from `shift` on, over shared panels, and what their errors add up to along a walk."""
         scale = max(self.law.scale, shift / 4)
         axis = Axis(shift - scale, scale, math.inf)
         end = float(axis.coordinate(self.law.table.upper_quantile(max(log_v_end, -705.0))))
 
+        def visits(nodes: Floats) -> Floats:
+            """About the steps that a walk takes in each panel's neighbourhood, at the most."""
+            x = axis.position(nodes)
+            reached = np.exp(np.minimum(self.law.table.log_tail(x[:, 0]) - log_v_start, 0.0))
+            return np.asarray(reached * (1 + (x[:, -1] - shift) / -self.increment.mean) + 1e-3)
+
         def judge(nodes: Floats, log_w: Floats) -> tuple[Floats, Floats]:
             log_v = self.law.table.log_tail(axis.position(nodes))
             error = np.maximum(interpolate(nodes, log_w - log_v)[1], interpolate(nodes, log_v)[1])
-            return error, np.full(len(error), 4 * TOLERANCE)
+            return error, np.maximum(_WALK_ERROR / visits(nodes), 4 * TOLERANCE)
 
         edges = np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), 10))
         with np.errstate(all="ignore"):
@@ -65,14 +84,21 @@ class Ladder:
             slope = (log_v[-1, -1] - log_v[-1, 0]) / (nodes[-1, -1] - nodes[-1, 0])
             v_rows = np.vstack([interpolate(nodes, log_v)[0], [log_v[-1, -1], slope, 0, 0, 0, 0, 0, 0]])
             ratio_rows = np.vstack([interpolate(nodes, log_w - log_v)[0], np.zeros(8)])
-        # A walk spends only a step or two in a narrow panel, such as one at a kink.
-        visits = np.minimum(np.ptp(axis.position(nodes), axis=1) / self.increment.scale, 1.0)
-        error = float((errors * visits).max()) + self.law.bulk_error
+        x = axis.position(nodes)
+        error = float(errors @ (visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean)))
         return axis, Piecewise.of(np.append(nodes[:, 0], nodes[-1, -1]), v_rows), ratio_rows, error
 
 
 @lru_cache(maxsize=16)
-def ladder_of(increment: Law) -> Ladder:
+def solved_ladder(increment: Law, log_depth: float) -> Ladder | None:
+    """Z is close to the maximum itself, which would leave no variance."""
+    law = maximum_law(increment, log_depth)
+    return None if law is None else Ladder(increment, law)
+
+
+@lru_cache(maxsize=16)
+def integrated_tail_ladder(increment: Law) -> Ladder:
+    """The paper's v(d) = min(1, the integral of the tail from d on / |mean|)."""
     log_drift = math.log(-increment.mean)
     # Z starts where the integrated tail equals |mean|, which is above twice the mean.
     wide = integrated_tail(increment, 2 * increment.mean - increment.scale)

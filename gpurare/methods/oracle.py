@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 
 from gpurare.arrays import Bools, Floats, Ints
-from gpurare.laws.tables import Sampler
+from gpurare.laws.sampler import Sampler
 from gpurare.stream import Stream
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurare.arrays import Bools, Floats
-from gpurare.laws.tables import Sampler
+from gpurare.laws.sampler import Sampler
 from gpurare.methods.oracle import run_walks
 from gpurare.plan import Kernel, Schedule
 from gpurare.stream import Purpose, Stream

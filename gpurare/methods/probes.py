@@ -20,6 +20,7 @@ class UniformsKernel(Kernel):
     schedule = Schedule.SUMS
 
     count: CountTable
+    unused: int = 0  # a C++ member cannot be empty
 
     def replicates(self, stream: Stream) -> Floats:
         total = np.zeros(len(stream))

@@ -7,7 +7,8 @@ import numpy as np
 
 from gpurare.arrays import Bools, Floats, Words
 from gpurare.laws.counts import CountTable
-from gpurare.laws.tables import Sampler, uniform
+from gpurare.laws.sampler import Sampler
+from gpurare.laws.tables import uniform
 from gpurare.methods.oracle import run_walks
 from gpurare.methods.particles import ParticleKernel
 from gpurare.plan import Kernel, Schedule

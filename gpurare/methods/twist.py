@@ -8,7 +8,7 @@ import numpy as np
 from gpurare.arrays import Floats
 from gpurare.laws.counts import CountTable
 from gpurare.laws.derived import tilted
-from gpurare.laws.tables import Sampler
+from gpurare.laws.sampler import Sampler
 from gpurare.limits import number_between
 from gpurare.methods.base import FIXED_SUM, Method
 from gpurare.methods.chernoff import chernoff_tilt, log_mgf
@@ -22,7 +22,7 @@ class TwistKernel(Kernel):
     name = "twist"
     schedule = Schedule.SUMS
 
-    twisted: Sampler  # of the centred increment
+    law: Sampler  # of the centred increment, twisted
     count: CountTable  # its weight is c^-n
     theta: float
     cap: float
@@ -32,7 +32,7 @@ class TwistKernel(Kernel):
         n, log_weight = self.count.draw(stream)
         total, capped_total = np.zeros((2, len(stream)))
         for owner, words in stream.increments(n):
-            x = self.twisted.draw(words)
+            x = self.law.draw(words)
             np.add.at(total, owner, x)
             np.add.at(capped_total, owner, np.minimum(x, self.cap))
         return np.where(total > self.threshold, np.exp(log_weight - self.theta * capped_total), 0.0)  # (15)

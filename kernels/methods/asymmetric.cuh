@@ -9,10 +9,7 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n - 1; }
 
-  DEVICE Totals term(Word w) const {
-    const Real x = law.draw(w);
-    return {x, x};
-  }
+  DEVICE Totals term(Real x) const { return {x, x}; }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Real log_tail = log(uniform(stream.words(kSpecial).first)) / theta;

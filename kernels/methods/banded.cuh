@@ -1,9 +1,28 @@
 // One band of the banded estimator. Mirrors gpurare/methods/banded.py.
 namespace banded {
+// The law cut off above the band, and tilted.
+struct BelowCut {
+  Cells cells;
+  Choice choice;
+
+  struct Draw {
+    Real x, log_weight;
+    Int cell;
+  };
+
+  template <int N> DEVICE void draw(const Word (&w)[N], Draw (&draws)[N]) const {
+    Int cell[N];
+    Real x[N];
+    UNROLL for (int i = 0; i < N; ++i) cell[i] = choice.pick(w[i]);
+    cells.draw(cell, w, x);
+    UNROLL for (int i = 0; i < N; ++i) draws[i] = {x[i], gather(choice.log_weights, cell[i]), cell[i]};
+  }
+};
+
 struct Kernel {
   using Schedule = Sums;
-  Cells cells;
-  Choice below_cut, in_band;  // tilted cells; `in_band` counts from `first_in_band`
+  BelowCut law;
+  Choice in_band;  // counts from `first_in_band`
   int64 first_in_band;
   CountTable count;  // its weight includes the factor n (n - 1)
   Payoff payoff;
@@ -17,19 +36,15 @@ struct Kernel {
     }
   };
 
-  DEVICE Totals draw(const Choice& choice, int64 first, Word w) const {
-    const Int item = choice.pick(w);
-    const Real x = cells.draw(first + item, w);
-    return {x, x, gather(choice.log_weights, item), indicator(first + item >= first_in_band)};
-  }
-
   DEVICE Int increments(Int n) const { return n - 2; }
-  DEVICE Totals term(Word w) const { return draw(below_cut, 0, w); }
+  DEVICE Totals term(const BelowCut::Draw& d) const { return {d.x, d.x, d.log_weight, indicator(d.cell >= first_in_band)}; }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
-    others.merge(draw(in_band, first_in_band, stream.words(kSpecial).first));
+    const Word w = stream.words(kSpecial).first;
+    const Int item = in_band.pick(w), cell = first_in_band + item;
+    others.merge(term({law.cells.draw(cell, w), gather(in_band.log_weights, item), cell}));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
-    payoff.put(cells.table, others.sum, others.largest, log_weight, real(0.0), stream, output);
+    payoff.put(law.cells.table, others.sum, others.largest, log_weight, real(0.0), stream, output);
   }
 };
 }  // namespace banded

@@ -2,7 +2,7 @@
 namespace twist {
 struct Kernel {
   using Schedule = Sums;
-  Sampler twisted;  // of the centred increment
+  Sampler law;  // of the centred increment, twisted
   CountTable count;  // its weight is c^-n
   double theta, cap, threshold;
 
@@ -14,10 +14,7 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n; }
 
-  DEVICE Totals term(Word w) const {
-    const Real x = twisted.draw(w);
-    return {x, smaller(x, real(cap))};
-  }
+  DEVICE Totals term(Real x) const { return {x, smaller(x, real(cap))}; }
 
   DEVICE void finish(Totals totals, Count drawn, const Stream&, const Output& output) const {
     const Real likelihood_ratio = exp(drawn.log_weight - theta * totals.capped_sum);

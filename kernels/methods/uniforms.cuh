@@ -1,9 +1,19 @@
 // Not an estimator: sums of bare uniforms, to check the stream and to time it.
 // Mirrors gpurare/methods/probes.py.
 namespace uniforms {
+struct Uniform {
+  using Draw = Real;
+  int64 unused;
+
+  template <int N> DEVICE void draw(const Word (&w)[N], Real (&u)[N]) const {
+    UNROLL for (int i = 0; i < N; ++i) u[i] = uniform(w[i]);
+  }
+};
+
 struct Kernel {
   using Schedule = Sums;
   CountTable count;
+  Uniform law;
 
   struct Totals {
     Real sum;
@@ -12,7 +22,7 @@ struct Kernel {
   };
 
   DEVICE Int increments(Int n) const { return n; }
-  DEVICE Totals term(Word w) const { return {uniform(w)}; }
+  DEVICE Totals term(Real u) const { return {u}; }
   DEVICE void finish(Totals totals, Count, const Stream&, const Output& output) const { output.put(0, totals.sum); }
 };
 }  // namespace uniforms

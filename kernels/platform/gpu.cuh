@@ -29,6 +29,11 @@ DEVICE bool any(Mask m) { return m; }
 DEVICE bool all(Mask m) { return m; }
 // Integer arithmetic, since most GPUs are slow at FP64.
 DEVICE Mask is_nan(Real x) { return (__double2hiint(x) & 0x7fffffff) > 0x7ff00000; }
+template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
+  bool found = false;
+  for (int i = 0; i < N; ++i) found |= is_nan(x[i]);
+  return found;
+}
 
 DEVICE Half round_key(unsigned x) { return x; }
 DEVICE Half low(Word x) { return static_cast<Half>(x); }
@@ -50,11 +55,14 @@ DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
   return m ? static_cast<Int>(atomicAdd(counters + index, 1ull)) : 0;
 }
 
-// Row `row` of an array of eight coefficients a row, lowest degree first, at t.
-DEVICE Real polynomial(const double* rows, Int row, Real t) {
-  const double2* pairs = reinterpret_cast<const double2*>(rows) + 4 * static_cast<unsigned>(row);
-  const double2 a = __ldg(pairs), b = __ldg(pairs + 1), c = __ldg(pairs + 2), d = __ldg(pairs + 3);
-  return a.x + t * (a.y + t * (b.x + t * (b.y + t * (c.x + t * (c.y + t * (d.x + t * d.y))))));
+// Where a row starts in an array of doubles.
+using Row = unsigned;
+
+template <int N> DEVICE void load_row(const double* rows, Row offset, Real (&c)[N]) {
+  UNROLL for (int k = 0; k < N; k += 2) {
+    const double2 pair = __ldg(reinterpret_cast<const double2*>(rows + offset) + k / 2);
+    c[k] = pair.x, c[k + 1] = pair.y;
+  }
 }
 
 DEVICE unsigned warp_ballot(Mask m) { return __ballot_sync(kAllLanes, m); }

@@ -50,6 +50,11 @@ DEVICE unsigned warp_ballot(Mask m) {
 DEVICE int first_lane(unsigned ballot) { return __builtin_ctz(ballot); }
 DEVICE bool any(Mask m) { return warp_ballot(m) != 0; }
 DEVICE bool all(Mask m) { return warp_ballot(m) == (1u << kWarp) - 1; }
+template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
+  Real total = x[0];
+  UNROLL for (int i = 1; i < N; ++i) total += x[i];
+  return any(is_nan(total));
+}
 
 DEVICE Half round_key(unsigned x) {
   typedef unsigned Halves __attribute__((vector_size(8 * kWarp)));
@@ -104,6 +109,7 @@ template <class T, class Lanes> DEVICE void store(T* array, Lanes value) { memcp
 // Lanes as scalars, through memory: extracting them would queue on the shuffle port.
 struct Spilled {
   alignas(sizeof(Int)) int64 lanes[kWarp];
+  Spilled() = default;
   DEVICE explicit Spilled(Int x) {
     store(lanes, x);
     asm("" : "+m"(lanes));
@@ -120,14 +126,14 @@ DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
   return load_lanes<Int>(tickets.lanes) & m;
 }
 
-// Row `row` of an array of eight coefficients a row, lowest degree first, at t.
-// Loading whole rows and transposing them beats eight gathers.
-DEVICE Real polynomial(const double* rows, Int row, Real t) {
-  const Spilled offset(row << 3);
-  Real c[8];
+// Where each lane's row starts in an array of doubles.
+using Row = Spilled;
+
+// Loading whole rows and transposing them beats a gather for each column.
+template <int N> DEVICE void load_row(const double* rows, const Row& offset, Real (&c)[N]) {
 #if defined(__AVX512DQ__)
   const __m512i even = _mm512_setr_epi64(0, 1, 8, 9, 4, 5, 12, 13), odd = even + 2;
-  for (int k = 0; k < 8; k += 4) {
+  UNROLL for (int k = 0; k < N; k += 4) {
     __m512d r[4];
     for (int i = 0; i < 4; ++i)
       r[i] = _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(rows + offset.lanes[i] + k)),
@@ -140,16 +146,15 @@ DEVICE Real polynomial(const double* rows, Int row, Real t) {
     }
   }
 #elif defined(__AVX2__)
-  for (int k = 0; k < 8; k += 2) {
+  UNROLL for (int k = 0; k < N; k += 2) {
     const __m256d a = _mm256_loadu2_m128d(rows + offset.lanes[2] + k, rows + offset.lanes[0] + k);
     const __m256d b = _mm256_loadu2_m128d(rows + offset.lanes[3] + k, rows + offset.lanes[1] + k);
     c[k] = _mm256_unpacklo_pd(a, b);
     c[k + 1] = _mm256_unpackhi_pd(a, b);
   }
 #else
-  for (int k = 0; k < 8; ++k) c[k] = Real{rows[offset.lanes[0] + k], rows[offset.lanes[1] + k]};
+  UNROLL for (int k = 0; k < N; ++k) c[k] = Real{rows[offset.lanes[0] + k], rows[offset.lanes[1] + k]};
 #endif
-  return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * (c[6] + t * c[7]))))));
 }
 
 template <class Lanes> DEVICE auto warp_value(Lanes x, int source) { return +x[source]; }

@@ -1,7 +1,8 @@
 // Runs replicates that merge independent increments in any order. A kernel K gives:
 //   count                                  a CountTable
 //   Int increments(Int n)                  how many increments a count of n takes
-//   Totals term(Word)                      one increment; Totals has none() and merge()
+//   law                                    turns words into its Draws, as Sampler does
+//   Totals term(Draw)                      one increment; Totals has none() and merge()
 //   finish(Totals, Count, Stream, Output)
 //
 // A short replicate has one lane. Replicates are sorted by length a tile at a time, so that the
@@ -18,8 +19,12 @@ struct Sums {
     Pair pairs[N];
     UNROLL for (int i = 0; i < N; ++i) counters[i] = (Word)(index + i * stride);
     philox(stream.key, stream.replicate, counters, pairs);
+    Word words[2 * N];
+    typename decltype(k.law)::Draw draws[2 * N];
+    UNROLL for (int i = 0; i < N; ++i) words[2 * i] = pairs[i].first, words[2 * i + 1] = pairs[i].second;
+    k.law.draw(words, draws);
     UNROLL for (int i = 0; i < 2 * N; ++i) {
-      const typename K::Totals term = k.term(i % 2 ? pairs[i / 2].second : pairs[i / 2].first);
+      const typename K::Totals term = k.term(draws[i]);
       const Mask wanted = 2 * (Int)counters[i / 2] + i % 2 < increments;
       totals.merge(kAllWanted ? term : select(wanted, term, K::Totals::none()));
     }
