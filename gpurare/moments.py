@@ -62,7 +62,7 @@ class Tally:
         self.count = 0
 
     def add(self, moments: Moments) -> None:
-        self._blocks.append(moments)
+        self._blocks = [*self._blocks, moments] if self.count else [moments]
         self.count += int(moments.count[0])
         if len(self._blocks) == 256:
             self.total()

@@ -1,7 +1,6 @@
 """What the two compiled back ends share: argument packing, and the rounds of bounded launches."""
 
 import struct
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, ClassVar, NamedTuple, get_type_hints
@@ -66,20 +65,17 @@ def _field_types(kind: type) -> list[tuple[str, Any]]:
     return [(name, hints[name]) for name in names]
 
 
-def _words(record: Any, address: Callable[[Any], int]) -> Iterator[bytes]:
-    """By each field's declared type, so that a whole number where a float belongs is still a float."""
-    for name, kind in _field_types(type(record)):
-        value = getattr(record, name)
-        if kind is float:
-            yield struct.pack("d", value)
-        elif kind in (int, bool):
-            yield struct.pack("q", value)
-        elif isinstance(value, np.ndarray):
-            if value.dtype not in (np.float64, np.uint64):
-                raise TypeError(f"{name} is an array of {value.dtype}, which no kernel reads")
-            yield struct.pack("Q", address(value))
-        else:
-            yield from _words(value, address)
+class _Same:
+    """Hashes a record by identity, and keeps it alive so that its id is not reused."""
+
+    def __init__(self, record: Any):
+        self.record = record
+
+    def __hash__(self) -> int:
+        return id(self.record)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.record is self.record
 
 
 class CompiledBackend(Backend):
@@ -88,6 +84,7 @@ class CompiledBackend(Backend):
 
     def __init__(self) -> None:
         self._packed: WeakKeyDictionary[Kernel, Packed] = WeakKeyDictionary()
+        self._recent_words = lru_cache(maxsize=24)(self._words)  # a plan's parts share most tables
 
     def _upload(self, array: Any) -> tuple[Any, int]:
         """A copy that kernels can read for as long as it is kept, and its address."""
@@ -106,16 +103,28 @@ class CompiledBackend(Backend):
     def _launch(self, arguments: Packed, launch: Launch, shape: Shape) -> None:
         raise NotImplementedError
 
+    def _words(self, same: _Same) -> tuple[bytes, tuple[Any, ...]]:
+        """By each field's declared type, so that a whole number where a float belongs is still a float."""
+        words, kept = [], []
+        for name, kind in _field_types(type(same.record)):
+            value = getattr(same.record, name)
+            if kind in (float, int, bool):
+                words.append(struct.pack("d" if kind is float else "q", value))
+            elif isinstance(value, np.ndarray):
+                if value.dtype not in (np.float64, np.uint64):
+                    raise TypeError(f"{name} is an array of {value.dtype}, which no kernel reads")
+                copy, address = self._upload(value)
+                words.append(struct.pack("Q", address))
+                kept.append(copy)
+            else:
+                inner, arrays = self._recent_words(_Same(value))
+                words.append(inner)
+                kept.append(arrays)
+        return b"".join(words), tuple(kept)
+
     def pack(self, kernel: Kernel) -> Packed:
         if (packed := self._packed.get(kernel)) is None:
-            kept = []
-
-            def address(array: Any) -> int:
-                kept.append(self._upload(array))
-                return kept[-1][1]
-
-            words = b"".join(_words(kernel, address))
-            packed = self._packed[kernel] = Packed(kernel.name, words, tuple(kept))
+            packed = self._packed[kernel] = Packed(kernel.name, *self._words(_Same(kernel)))
         return packed
 
     def _run_sums(self, span: Range, arguments: Packed, launch: Launch, checkpoint: Checkpoint) -> None:

@@ -30,9 +30,9 @@ class Summary(NamedTuple):
         unit, n = np.maximum(largest, SMALLEST_UNIT), np.maximum(count, 1)
         ceilings = np.array([[part.ceiling] for part in plan.parts])
         means, spreads = mean * unit, unit * np.sqrt(squares / np.maximum(count - 1, 1))
-        gaps = np.where(ceilings > 0, np.maximum(ceilings, largest), np.maximum(largest - means, 0.0))
-        gaps = np.where(largest > 0, gaps, _NO_HITS * gaps)
-        gaps = np.where(count > 1, gaps, np.where(ceilings > 0, gaps, np.where(count > 0, largest, np.inf)))
+        # A part with a ceiling can also miss altogether. The ceiling may be loose, so any hit replaces it.
+        gaps = np.where((ceilings > 0) | (count < 2), largest, np.maximum(largest - means, 0.0))
+        gaps = np.where(count > 0, np.where(largest > 0, gaps, _NO_HITS * ceilings), np.inf)
         sampled = np.hypot.reduce(spreads / np.sqrt(n), axis=0)
         with np.errstate(all="ignore"):
             weight = np.where(spreads > 0, unit / n / sampled, 0.0)

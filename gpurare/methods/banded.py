@@ -90,18 +90,22 @@ class Banded(Method):
         # Above half the gap M alone sets the value; and two increments beyond `rare` do not matter.
         half_gap = (goal.threshold - (pairs.first - 2 if mean > 0 else n - 2) * mean) / 2
         rare = (goal.log_low_guess - 14 - log_sum_exp(pairs.log_pmf)) / 2
-        bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), self.bands)
+        # Few bands do where the value changes little with M, as it does for a power tail.
+        change = np.nan_to_num(goal.law.log_tail(half_gap) - goal.law.log_tail(2 * half_gap), nan=np.inf)
+        most = int(min(2 + 2 * min(abs(change), 256), self.bands))
+        bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), most)
         with np.errstate(over="ignore", invalid="ignore"):
             thetas, log_bounds = banded_tilts.best_tilts(goal, bands, pairs)
-            log_mgfs = np.diag(bands.log_mgfs(thetas)[1])
+            log_in_band, log_mgfs = (np.diag(logs) for logs in bands.log_mgfs(thetas))
         payoff, parts = Payoff.of(goal), []
         for band, (theta, log_bound, mass) in enumerate(zip(thetas, log_bounds, bands.masses, strict=True)):
             log_bias = (pairs.sizes - 2) * log_mgfs[band]
             if pairs.first < pairs.last and log_bound > log_bounds.max() - banded_tilts.NEGLIGIBLE:
                 tuned = log_bias + banded_tilts.count_importance(goal, bands, band, theta, pairs.sizes)
+                tuned -= np.log1p((pairs.sizes - 2) * math.exp(log_in_band[band] - log_mgfs[band]))  # the mean of J
                 # A share of the untuned proposal keeps the weights bounded where the tuning is wrong.
                 tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
-                log_bias = np.logaddexp(tuned + math.log(4), log_bias)
+                log_bias = np.logaddexp(tuned + math.log(15), log_bias)
             kernel = BandedKernel(bands.cells, *bands.choices(band, theta), pairs.table(log_bias), payoff)
             ceiling = 0.0 if goal.excess else math.exp(min(log_bound, 0.0))
             parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=mass))

@@ -10,6 +10,7 @@ from gpurare.methods.bands import Bands
 from gpurare.problems import SumGoal
 
 NEGLIGIBLE = 14.0  # a band whose estimate is e^14 below the largest is not tuned further
+_ROUNDS_AWAY = 1e12  # differences of cumulants this large are rounding noise
 _DEVIATIONS = np.array([-2.0, 0.0, 1.0, 2.0, 3.5, 5.0])
 
 
@@ -26,10 +27,11 @@ def _log_second_moments(goal: SumGoal, least: Floats, tilts: Floats, cumulants: 
     Under the tilt theta the second moment is exp(K(theta)) E[exp(-theta S) P(X > max(M, b - S))^2],
     and the mass of S near s is at most exp(K(t) - t s) for every t.
     """
+    cumulants = np.where(np.abs(cumulants) < _ROUNDS_AWAY, cumulants, np.nan)
     slopes = np.diff(cumulants, axis=0) / np.diff(tilts)[:, None]
     kink = goal.threshold - least
     sums = np.vstack([slopes, kink])
-    log_mass = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, (cumulants - tilts[:, None] * kink).min(axis=0)])
+    log_mass = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, np.fmin.reduce(cumulants - tilts[:, None] * kink)])
     untilted = log_mass + 2 * goal.law.table.log_tail(np.maximum(least, goal.threshold - sums))
     positive = tilts >= 0
     worst = np.fmax.reduce(untilted - tilts[positive, None, None] * sums, axis=1)
