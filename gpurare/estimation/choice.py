@@ -42,7 +42,8 @@ def cheapest(survey: Survey, allowed: Floats, session: Session) -> tuple[Method,
             spread = np.maximum(seen, least)
             # Variance that the pilot did not see is harmless only if the run will be too short to care.
             sound = (seen >= least) | (spread <= 0.1 * survey.value)
-            agrees = np.abs(pilot.summary.value - survey.value) < 4 * np.hypot(pilot.summary.error, survey.error)
+            noise = np.hypot(pilot.summary.error, survey.error)
+            agrees = np.abs(pilot.summary.value - survey.value) < np.minimum(4 * noise, survey.value / 3)
             if (sound & agrees).all() and (work := _work(plan, spread, allowed)) < best[0]:
                 best = (work, Conditional(), plan)
     return best[1:]

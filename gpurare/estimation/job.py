@@ -44,7 +44,6 @@ class Job:
             plan = method._plan(goal)
         self.method = method
         self.run = Run(plan, session, survey.run.summary if survey and plan.needs_pilot else None)
-        self._hopeless = False
         self._disagreement = np.zeros(len(goal.thresholds))
 
     def _size(self) -> Floats:
@@ -96,9 +95,14 @@ class Job:
 
     def refine(self, rtols: Floats) -> None:
         """Run until each relative error is within `rtols` and the sample is steady. Only the data decide."""
+        self._first_round(rtols)
+        self._grow(rtols)
+        if self._audit():  # a deeper survey may have found more variance
+            self._grow(rtols)
+            self._audit()
+
+    def _grow(self, rtols: Floats) -> None:
         run, enough = self.run, math.inf
-        if not run.work:
-            self._first_round(rtols)
         while run.work and not self.session.expired and not self.session.abandoned:
             self._refuse_if_too_small()
             growth = self._growth(rtols)
@@ -109,14 +113,12 @@ class Job:
                     break
                 growth = float(np.clip(unsteady, 2, 4))
             elif run.work > _STEADYING and self._is_hopeless(growth):
-                self._hopeless = True
                 break
             step = float(np.clip(1.05 * growth, *_GROWTH))
             work = step * run.work
             wanted = work * run.proportions(rtols * self._size(), work)
             # A part that is already past its share leaves the others short, so they still grow.
             run.extend_to(wanted if (wanted > 1.02 * run.counts).any() else step * run.counts, max(growth / step, 1))
-        self._audit()
 
     def complete(self, replicates: int) -> None:
         self.run.complete(replicates, self._size())
@@ -142,11 +144,11 @@ class Job:
         reach = _FASTEST * min(self.session.settings.max_seconds, 1e5)
         return bool(self._unseen().any()) and growth * self.run.work > reach
 
-    def _audit(self) -> None:
-        """Compare a named method with the survey, which is given more work if the two differ."""
+    def _audit(self) -> bool:
+        """Compare a named method with the survey, which gets more work if they differ. False if there is none."""
         survey, summary = self.survey, self.run.summary
         if survey is None or self.run.plan.needs_pilot or not self._is_named or not self.run.work:
-            return
+            return False
         error = self._own_error()
         for work in (max(self.run.work / 32, 2**23), max(self.run.work / 4, 2**26)):
             survey.deepen(min(work, 16 * survey.work_for(np.minimum(error, 0.05 * survey.value))))
@@ -155,6 +157,7 @@ class Job:
             if not (difference > 3 * np.hypot(error, survey.error)).any():
                 break
         self._disagreement = np.where(differs, difference, 0.0)
+        return True
 
     def _own_error(self) -> Floats:
         summary = self.run.summary

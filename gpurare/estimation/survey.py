@@ -22,18 +22,19 @@ from gpurare.plan import Plan
 from gpurare.problems import Goal, SumGoal
 
 _PILOT_WORK = 2**21
+_ROUGH = 0.2
 
 
 def pilot_size(plan: Plan) -> int:
     return int(np.clip(_PILOT_WORK / sum(part.cost for part in plan.parts), 16, 1024))
 
 
-def _with_squares(plan: Plan, goal: SumGoal) -> Plan:
+def _with_squares(plan: Plan, goal: Goal, log_unit: float) -> Plan:
     """The plan that also estimates the second moment of `conditional`."""
     parts = []
     for part in plan.parts:
         assert isinstance(part.kernel, BandedKernel)
-        payoff = part.kernel.payoff._replace(kind=TAIL_AND_SQUARE, log_unit=goal.log_low_guess)
+        payoff = part.kernel.payoff._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
         parts.append(replace(part, kernel=replace(part.kernel, payoff=payoff)))
     return replace(plan, parts=tuple(parts), constant=np.append(plan.constant, np.zeros(len(goal.thresholds))))
 
@@ -41,9 +42,14 @@ def _with_squares(plan: Plan, goal: SumGoal) -> Plan:
 class Survey:
     def __init__(self, goal: Goal, plan: Plan, session: Session):
         self.goal, self.plan, self._outputs = goal, plan, len(goal.thresholds)
-        self._has_squares = isinstance(goal, SumGoal) and not goal.excess
-        self.run = Run(_with_squares(plan, goal) if isinstance(goal, SumGoal) and self._has_squares else plan, session)
+        self._log_unit = None  # of the squares: near enough to the answer that they neither overflow nor vanish
+        if isinstance(goal, SumGoal) and not goal.excess:
+            self._log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + 1e-305) - 30)
+        self.run = Run(plan if self._log_unit is None else _with_squares(plan, goal, self._log_unit), session)
         self.run.extend_to([pilot_size(plan)] * len(plan.parts))
+        for _ in range(3):  # long replicates leave a first round too small to allocate by
+            if (self.error > _ROUGH * self.value).any() and self.value.all() and not session.expired:
+                self.deepen(4 * self.run.work)
 
     @property
     def value(self) -> Floats:
@@ -73,9 +79,9 @@ class Survey:
         summary, masses = self.run.summary, np.array([part.label for part in self.plan.parts])
         shares = summary.means[:, : self._outputs] / value
         squared_cv = np.array([rare_band_variance(goal, masses, column) for column in shares.T])
-        if self._has_squares:
+        if self._log_unit is not None:
             with np.errstate(divide="ignore"):
-                logs = np.log(summary.value[self._outputs :]) + goal.log_low_guess - 2 * np.log(value)
+                logs = np.log(summary.value[self._outputs :]) + self._log_unit - 2 * np.log(value)
             ratio = np.exp(np.minimum(logs + math.log(goal.size_biased.total), 700.0))
             squared_cv = np.maximum(squared_cv, ratio / 2 - 2)  # a pilot's noise swamps a small CV
         return value * np.sqrt(squared_cv)
