@@ -99,7 +99,14 @@ struct LawTable {
 
   COLD Real log_tail_on_left(Real x) const { return log_complement(left.log_tail(-x)); }
 
-  DEVICE Real tail(Real x) const { return exp(log_tail(x)); }
+  DEVICE Real tail(Real x) const {
+    const Mask above = x >= centre;
+    Real logs = real(0.0);
+    if (any(above)) logs = right.log_tail(x);
+    if (!all(above)) logs = above ? logs : left.log_tail(-x);
+    const Real beyond = exp(logs);
+    return above ? beyond : 1.0 - beyond;
+  }
 
   DEVICE Real log_density(Real x) const {
     const Mask above = x >= centre;

@@ -17,10 +17,10 @@ from gpurare.estimation.tails import Tails
 from gpurare.limits import number_between, real_number, real_numbers
 from gpurare.methods.base import Method
 from gpurare.models import Model
-from gpurare.problems import SumProblem, problem_of
+from gpurare.problems import problem_of
 
 TAIL, VALUE_AT_RISK, SHORTFALL = "tail_probability", "value_at_risk", "expected_shortfall"
-_LOW_LEVEL = 0.05  # below it a sum's quantile is found in the left tail, which 1 - P would round away
+
 
 
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
@@ -39,14 +39,6 @@ def _estimate(session: Session, quantity: str, at: float, result: Result) -> Est
     return Estimate(quantity, *place, float(result.value), float(result.error), *run, bool(converged), tuple(found))
 
 
-def _value_at_risk(tails: Tails, level: float) -> Result:
-    if level < _LOW_LEVEL and isinstance(tails.problem, SumProblem):
-        mirrored = Tails(SumProblem(tails.problem.law.reflected(), tails.problem.count), tails.session)
-        result = quantile(mirrored, level).result
-        return result._replace(value=0.0 - result.value)
-    return quantile(tails, 1 - level).result
-
-
 def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
     """A quantity at each threshold or level. Doubts are recorded, not raised."""
     session = Session(settings)
@@ -55,9 +47,9 @@ def estimates(model: Model, quantity: str, places: list[float], settings: Settin
         if quantity == TAIL:
             results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
         elif quantity == VALUE_AT_RISK:
-            results = [_value_at_risk(tails, level) for level in places]
+            results = [quantile(tails, level).result for level in places]
         else:
-            results = [shortfall(tails, 1 - level) for level in places]
+            results = [shortfall(tails, level) for level in places]
     finally:
         session.progress.close()
     return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]

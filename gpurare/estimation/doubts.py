@@ -5,6 +5,9 @@ from gpurare.problems import Problem
 
 NOTHING = "max_seconds ran out before any replicates finished, so there is no estimate"
 PILOT_ONLY = "max_seconds ran out during the pilot, so this estimate is the pilot's and its error bar is rough"
+FLAT = "the tail is too flat or too noisy at this level for its slope to show, so the quantile's error bar is rough"
+EXTRAPOLATED = "the search ended before it reached the quantile, so this value is extrapolated"
+ATOM_EDGE = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
 ABANDONED = (
     "max_seconds ran out with long replicates still under way. They were left out with all later ones, "
     "which may favour short replicates: raise max_seconds"

@@ -107,7 +107,7 @@ class Job:
             self._refuse_if_too_small()
             growth = self._growth(rtols)
             if growth <= 1:
-                enough = min(enough, max(8 * run.work, _STEADYING))
+                enough = min(enough, max(8 * run.work if growth > 0.1 else 0, _STEADYING))
                 unsteady = float(self._unsteadiness().max())
                 if unsteady <= 1 or run.work >= enough:
                     break

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.errors import InputError
+from gpurare.estimation import doubts
 from gpurare.estimation.job import Result
 from gpurare.estimation.tails import Tails
 from gpurare.limits import TooSmall
@@ -17,6 +18,7 @@ from gpurare.problems.sums import typical_moments
 _COARSE = 0.02  # the error in log odds of a step of the search
 _SIDE = 0.25  # how far in log odds the two points that give the slope lie from the root
 _MOST_STEPS = 80
+_LOW_LEVEL = 0.05
 
 
 class Quantile(NamedTuple):
@@ -92,10 +94,12 @@ class _Search:
     def approach(self, u: float, step: float) -> tuple[float, float]:
         """A point near the root and the slope there, by secants kept inside a bracket."""
         low, high, height, slope = -math.inf, math.inf, self.height(u), 1 / step
+        measured = False
         for attempt in range(_MOST_STEPS):
-            if math.isnan(height) or (attempt and (abs(height) < 0.15 or self.tails.session.expired)):
+            if math.isnan(height) or (attempt and self.tails.session.expired) or (abs(height) < 0.15 and (measured or attempt > 12)):
                 return u + (height / slope if abs(height) < 1 else 0.0), slope
-            low, high = (u, high) if height > 0 else (low, u)
+            if abs(height) > 4 * _COARSE:
+                low, high = (u, high) if height > 0 else (low, u)
             move = math.copysign(min(max(abs(height), 0.3) / slope, 4 * step), height)
             after = u + move
             if not low < after < high or (attempt % 4 == 3 and math.isfinite(high - low)):
@@ -104,7 +108,9 @@ class _Search:
                 break
             height_after = self.height(after)
             secant = (height - height_after) / (after - u)
-            slope = secant if secant * abs(after - u) > 4 * _COARSE else slope / (4 if math.isinf(high - low) else 1)
+            significant = secant * abs(after - u) > 6 * _COARSE
+            measured = measured or significant
+            slope = secant if significant else slope / (4 if math.isinf(high - low) else 1)
             u, height, step = after, height_after, max(step, abs(after - u))
         raise InputError("the quantile at this level lies past what a floating-point number can hold or resolve")
 
@@ -123,9 +129,9 @@ class _Search:
             errors = np.array([r.error / max(r.value * (1 - r.value), 1e-305) for r in results])
             spent += results[1].replicates
             if not left - right > 2 * math.hypot(errors[0], errors[2]):  # a flat stretch, or too few replicates
-                found = Quantile(
-                    results[1]._replace(value=x, error=math.inf if math.isnan(middle) else 4 * step * stretch)
-                )
+                bracketed = left > -2 * errors[0] and right < 2 * errors[2]
+                error = step * stretch if bracketed else math.inf
+                found = Quantile(results[1]._replace(value=x, error=error, doubts=(*results[1].doubts, doubts.FLAT)))
                 if replicates is not None or self.tails.session.expired:
                     break
                 slope /= 3
@@ -140,7 +146,9 @@ class _Search:
             noise = float(np.hypot.reduce(weights * errors))
             error = math.hypot(noise, curved) / slope * stretch
             found = Quantile(results[1]._replace(value=scale.x(root), error=error), (1 - self.p) * slope / stretch)
-            enough = error <= rtol * abs(found.result.value) if log_error is None else abs(t) < 1
+            if abs(t) > 2:
+                found = found._replace(result=found.result._replace(doubts=(doubts.EXTRAPOLATED,)))
+            enough = error <= rtol * abs(found.result.value) and abs(t) < 2 if log_error is None else abs(t) < 1
             if (curved <= noise / 2 and abs(t) < 1 if replicates else enough) or self.tails.session.expired:
                 break
             if results[1].doubts and abs(t) < 1:
@@ -160,7 +168,7 @@ def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, Result]:
     return int(above.value > p * (1 + 1e-12)) - int(above.value + atom < p), above
 
 
-def quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile:
+def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile:
     """The least x with P(X > x) <= p: to the session's tolerance, or to an error of `log_error` in log odds."""
     problem, settings = tails.form, tails.session.settings
     if tails.certain:
@@ -182,15 +190,24 @@ def quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile
         if side == 0:
             if margin >= 4 * above.error:
                 return Quantile(above._replace(value=0.0, error=0.0))
-            doubt = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
             error = _guess(problem, p)[1] * above.error / min(p, 1 - p)
-            return Quantile(above._replace(value=0.0, error=error, doubts=(*above.doubts, doubt)))
+            return Quantile(above._replace(value=0.0, error=error, doubts=(*above.doubts, doubts.ATOM_EDGE)))
         low, high = (0.0, high) if side > 0 else (low, 0.0)
     centre, spread, guess = _guess(problem, p)
     scale = _Scale(low, high, centre, spread)
     guess = scale.inside(guess)
     u = scale.u(guess)
-    step = max(abs(scale.u(scale.inside(guess + max(spread, abs(guess - centre)) / 2)) - u), 1e-9)
+    reach = max(spread, abs(guess - centre)) / 2
+    step = max(1e-9, *(abs(scale.u(scale.inside(guess + way * reach)) - u) for way in (-0.5, 1)))
     search = _Search(tails, p, scale)
     near, slope = search.approach(u, min(step, 1.0))
     return search.settle(near, slope, settings.rtol, log_error, None if log_error else settings.replicates)
+
+
+def quantile(tails: Tails, level: float, log_error: float | None = None) -> Quantile:
+    """A sum's low levels are found in its left tail, which 1 - P would round away."""
+    if level >= _LOW_LEVEL or not isinstance(tails.problem, SumProblem):
+        return upper_quantile(tails, 1 - level, log_error)
+    mirrored = Tails(SumProblem(tails.problem.law.reflected(), tails.problem.count), tails.session)
+    result, hazard = upper_quantile(mirrored, level, log_error)
+    return Quantile(result._replace(value=0.0 - result.value), hazard * level / (1 - level))

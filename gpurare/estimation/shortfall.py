@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.estimation.job import Result
-from gpurare.estimation.quantile import Quantile, quantile
+from gpurare.estimation.quantile import Quantile, quantile, upper_quantile
 from gpurare.estimation.tails import Tails
 from gpurare.problems import SumProblem
 
@@ -107,22 +107,22 @@ class _TailIntegral:
         return Result(value, value * math.hypot(sampled, far, spline), spent, self.nodes[1].method, tuple(doubts))
 
 
-def _width(tails: Tails, at: Quantile) -> float:
+def _width(tails: Tails, at: Quantile, p: float) -> float:
     """The distance over which the tail falls by about e."""
-    if at.hazard > 0:
+    if at.hazard > 0 and p < 0.5:
         return 1 / at.hazard
     x, form = at.result.value, tails.form
     start = tails.at([x], [_ROUGH])[0].value
-    return max(quantile(tails, start / math.e, _ROUGH).result.value - x, 1e-9 * abs(x)) if form.support[1] > x else 0.0
+    return max(upper_quantile(tails, start / math.e, _ROUGH).result.value - x, 1e-9 * abs(x)) if form.support[1] > x else 0.0
 
 
-def shortfall(tails: Tails, p: float) -> Result:
-    settings, form = tails.session.settings, tails.form
+def shortfall(tails: Tails, level: float) -> Result:
+    settings, form, p = tails.session.settings, tails.form, 1 - level
     if tails.certain:
-        return quantile(tails, p).result
+        return quantile(tails, level).result
     if not form.has_mean:
         return Result(math.inf)
-    at = quantile(tails, p, min(math.sqrt(settings.rtol) / 4, 0.02))
+    at = quantile(tails, level, min(math.sqrt(settings.rtol) / 4, 0.02))
     x = at.result.value
     if x >= form.support[1] or math.isinf(at.result.error):
         return at.result
@@ -134,7 +134,7 @@ def shortfall(tails: Tails, p: float) -> Result:
         if isinstance(form, SumProblem) and (tails.method._gives_excess or form.count.high <= 1):
             excess = tails.at([x], [rtol], settings.replicates, excess=True)[0]
         else:
-            excess = _TailIntegral(tails, x, _width(tails, at)).run(rtol, settings.replicates)
+            excess = _TailIntegral(tails, x, _width(tails, at, p)).run(rtol, settings.replicates)
         value, error = x + excess.value / p, math.hypot(excess.error / p, misplaced)
         if settings.replicates or not error > settings.rtol * abs(value) or excess.doubts or tails.session.expired:
             break

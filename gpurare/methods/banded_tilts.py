@@ -31,7 +31,9 @@ def _log_second_moments(goal: SumGoal, least: Floats, tilts: Floats, cumulants: 
     slopes = np.diff(cumulants, axis=0) / np.diff(tilts)[:, None]
     kink = goal.threshold - least
     sums = np.vstack([slopes, kink])
-    log_mass = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, np.fmin.reduce(cumulants - tilts[:, None] * kink)])
+    log_mass = np.vstack(
+        [cumulants[:-1] - tilts[:-1, None] * slopes, np.fmin.reduce(cumulants - tilts[:, None] * kink)]
+    )
     untilted = log_mass + 2 * goal.law.table.log_tail(np.maximum(least, goal.threshold - sums))
     positive = tilts >= 0
     worst = np.fmax.reduce(untilted - tilts[positive, None, None] * sums, axis=1)

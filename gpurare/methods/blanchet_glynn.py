@@ -107,7 +107,9 @@ class BlanchetGlynn(Method):
     def _plan(self, goal: WalkGoal) -> Plan:
         law, b = goal.law, goal.threshold
         ladder, cautions = integrated_tail_ladder(law), []
-        solved = solved_ladder(law, _depth_for(ladder.law.log_tail(b)) - 8) if self.solve and self.a_star is None else None
+        solved = (
+            solved_ladder(law, _depth_for(ladder.law.log_tail(b)) - 8) if self.solve and self.a_star is None else None
+        )
         if solved is not None:
             ladder, shift = solved, 0.0
         else:
@@ -135,5 +137,9 @@ class BlanchetGlynn(Method):
                 f"the run may stall on one walk.{better}"
             )
         return Plan(
-            self.name, (Part(kernel, 10 * steps),), table_error=error + steps * ladder.law.bulk_error + math.exp(-_DEPTH), fewest=2048, cautions=tuple(cautions)
+            self.name,
+            (Part(kernel, 10 * steps),),
+            table_error=error + steps * ladder.law.bulk_error + math.exp(-_DEPTH),
+            fewest=1024,
+            cautions=tuple(cautions),
         )

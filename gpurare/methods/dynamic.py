@@ -55,27 +55,35 @@ class DynamicKernel(Kernel):
         return np.exp(run_walks(stream, [self.threshold, log_weight, n - 1, a, odds], self._step)[1])
 
 
+def _best_tolerance(goal: SumGoal, alpha: float) -> float:
+    """Weighs the tolerance against the second moment from jumps that fall just short of a0 times the gap."""
+    tolerances = np.geomspace(0.01, 2, 24)
+    short = 1 - (1 + tolerances / 2) ** (-1 / alpha)
+    logs = 2 * goal.law.table.log_tail(short * goal.threshold) - max(goal.law.log_tail(goal.threshold), -700.0)
+    return float(tolerances[np.argmin(tolerances + 20 * goal.typical_count * alpha * short * np.exp(logs))])
+
+
 @dataclass(frozen=True)
 class Dynamic(Method):
     """At each step, with some probability, draws the increment above a times the gap that is left.
 
     For regularly varying tails. a is `a0` for counts up to `switch_count` (the paper's K) and `a1`
     above. By default Section 5 sets all three, so that the second moment is within `tolerance` of
-    the least possible as the threshold grows. `tail_index` defaults to the law's own.
+    the least possible as the threshold grows. The tolerance defaults to the paper's 0.01, or more at
+    a threshold so low that this would leave rare large weights. `tail_index` defaults to the law's own.
     """
 
     name = "dynamic"
     _reach = (FIXED_SUM, RANDOM_SUM)
 
-    tolerance: float = 0.01
+    tolerance: float | None = None
     tail_index: float | None = None
     a0: float | None = None
     a1: float | None = None
     switch_count: int | None = None
 
     def __post_init__(self) -> None:
-        self._set("tolerance", number_between(self.tolerance, "tolerance"))
-        for option, high in (("tail_index", math.inf), ("a0", 1), ("a1", 1)):
+        for option, high in (("tolerance", math.inf), ("tail_index", math.inf), ("a0", 1), ("a1", 1)):
             if getattr(self, option) is not None:
                 self._set(option, number_between(getattr(self, option), option, 0, high))
         if self.switch_count is not None:
@@ -98,11 +106,12 @@ class Dynamic(Method):
             )
         counts = goal.counts.between(1)
         stop = min(counts.total / goal.counts.mean, 1 - 1e-9)  # rho, for a geometric count
-        a0 = self.a0 or (1 + self.tolerance / 2) ** (-1 / alpha)
+        tolerance = self.tolerance or _best_tolerance(goal, alpha)
+        a0 = self.a0 or (1 + tolerance / 2) ** (-1 / alpha)
         a1 = self.a1 or (1 - (1 - stop) ** (1 / alpha)) / 2
         switch = self.switch_count
         if switch is None:
-            switch = int(min(self._switch_count(goal, stop, max(self.tolerance * a1**alpha / 2, 1e-300)), MAX_COUNT))
+            switch = int(min(self._switch_count(goal, stop, max(tolerance * a1**alpha / 2, 1e-300)), MAX_COUNT))
         odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
         kernel = DynamicKernel(
             goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds

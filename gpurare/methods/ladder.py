@@ -85,7 +85,10 @@ class Ladder:
             v_rows = np.vstack([interpolate(nodes, log_v)[0], [log_v[-1, -1], slope, 0, 0, 0, 0, 0, 0]])
             ratio_rows = np.vstack([interpolate(nodes, log_w - log_v)[0], np.zeros(8)])
         x = axis.position(nodes)
-        error = float(errors @ (visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean)))
+        error = float(
+            errors
+            @ (visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean))
+        )
         return axis, Piecewise.of(np.append(nodes[:, 0], nodes[-1, -1]), v_rows), ratio_rows, error
 
 

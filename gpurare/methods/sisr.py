@@ -31,7 +31,8 @@ class Sisr(ParticleMethod):
     cv_threshold: resample when the weights' CV passes this; 0 resamples at every step.
     parts: 2 (Section 3.1) or 4 (Section 4.2, for sums). By default 2 for regularly varying tails.
     cut: the cut as a fraction of b. By default 0.4 with two parts and 0.5 with four.
-    mixture: the paper's r, the weight of the law itself in the proposal (3.4).
+    mixture: the paper's r, the weight of the law itself in the proposal (3.4). By default the paper's
+        0.9, rising for long paths so that each takes about five steps from the other part.
     theta: the tilt. By default -log P(X > b) / b, or Chernoff's tilt if that is smaller.
     """
 
@@ -40,15 +41,14 @@ class Sisr(ParticleMethod):
 
     parts: int | None = None
     cut: float | None = None
-    mixture: float = 0.9
+    mixture: float | None = None
     theta: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.parts not in (None, 2, 4):
             raise InputError(f"parts must be 2 or 4, not {self.parts!r:.60}")
-        self._set("mixture", number_between(self.mixture, "mixture", 0, 1))
-        for option, high in (("cut", 1), ("theta", math.inf)):
+        for option, high in (("cut", 1), ("mixture", 1), ("theta", math.inf)):
             if getattr(self, option) is not None:
                 self._set(option, number_between(getattr(self, option), option, 0, high))
 
@@ -71,6 +71,9 @@ class Sisr(ParticleMethod):
         level = max(level, _LEAST_CUT)
         return min(-law.log_tail(level) / level, enough)
 
+    def _mixture(self, steps: int) -> float:
+        return self.mixture or max(0.9, 1 - 5 / steps)
+
     def _particles(self, kernel: SisrKernel, share: float = 1.0) -> Part:
         return Part(kernel, _STEP_COST * kernel.size * kernel.steps, share / kernel.size, paths=kernel.size)
 
@@ -78,7 +81,7 @@ class Sisr(ParticleMethod):
         four = self.parts == 4 or (self.parts is None and math.isinf(law.tail_index))
         cut = max((self.cut or (0.5 if four else 0.4)) * b, _LEAST_CUT)
         top = max(b, cut) if four else cut
-        options = (law.sampler, self._tilt(law, cut, b, n), self.mixture, Line(cut), Line(b))
+        options = (law.sampler, self._tilt(law, cut, b, n), self._mixture(n), Line(cut), Line(b))
         parts = [self._particles(SisrKernel(self.subgroup_size, n - 1, self.cv_threshold, *options, False, top=top))]
         at_cut, at_top = law.table.tail([cut, top])
         for forced, weight, ends in (
@@ -103,7 +106,7 @@ class Sisr(ParticleMethod):
             theta = self._tilt(
                 law, cut.at(end - 1), min(level.at(first), boundary.at(end - 1)), end, 0.0 if first else slope
             )
-            options = (law.sampler, theta, self.mixture, cut, boundary)
+            options = (law.sampler, theta, self._mixture(end), cut, boundary)
             parts.append(
                 self._particles(SisrKernel(self.subgroup_size, end, self.cv_threshold, *options, True, first), share)
             )

@@ -22,6 +22,7 @@ from gpurare.problems import SumGoal
 
 _EXACT_ROWS = 1024  # beyond this many steps to go, several share a row of the guide
 _MOST_POINTS = 512
+_NORMAL_RANGE = 8.0  # standard deviations of the sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class SisrGuided(ParticleMethod):
     subgroup_size, cv_threshold: as for `Sisr`.
     grid: the gaps at which the piecewise-constant guide changes, in the increments' unit and after
         centring, such as the paper's (5.3). By default they grow by the factor `ratio`, from one
-        standard deviation.
+        standard deviation; they are closer where the threshold is within reach of a normal deviation.
     """
 
     name = "sisr_guided"
@@ -89,17 +90,23 @@ class SisrGuided(ParticleMethod):
                 raise InputError(f"grid must have from 1 to {_MOST_POINTS} finite points, not {len(points)}")
             self._set("grid", points)
 
-    def _grid(self, b: float, deviation: float) -> Floats:
+    def _grid(self, b: float, deviation: float, n: int) -> Floats:
         if self.grid is not None:
             return np.array(self.grid)
         top = max(0.8 * b, 2 * deviation)  # the outermost piece then holds the typical path
         points = min(math.ceil(math.log(top / deviation, self.ratio)) + 1, _MOST_POINTS - 1)
-        return np.append(0.0, np.geomspace(deviation, top, points))
+        geometric = np.append(0.0, np.geomspace(deviation, top, points))
+        spread = deviation * math.sqrt(n)
+        if b > _NORMAL_RANGE * spread:
+            return geometric
+        # The normal term matters here, and it falls too fast for geometric steps.
+        even = np.arange(0.0, max(b, 0.0) + 2 * spread, spread * (self.ratio - 1) * 0.4)[:_MOST_POINTS]
+        return np.union1d(geometric[geometric < 0.4 * spread], even)[:_MOST_POINTS]
 
     def _plan(self, goal: SumGoal) -> Plan:
         n, (mean, deviation) = goal.counts.first, goal.moments
         law, b = goal.law.affine(1.0, -mean).table, goal.threshold - n * mean
-        grid, stride = self._grid(b, deviation), max(n // _EXACT_ROWS, 1)
+        grid, stride = self._grid(b, deviation, n), max(n // _EXACT_ROWS, 1)
         exact = min(n - 1, _EXACT_ROWS)
         remaining = np.maximum(np.append(np.arange(exact), np.arange(exact, n, stride)), 1)[:, None]
         spread, gaps = deviation * np.sqrt(remaining), np.append(grid[:-1], max(grid[-1], b))

@@ -26,13 +26,14 @@ struct Kernel {
 
   DEVICE Real move(Particle& particle, int64 step, Pair w) const {
     const double* drop = layers(steps - step);
-    Real rest = uniform(w.second) * particle.mass - drop[points], chosen = real(0.0);
+    Real rest = uniform(w.second) * particle.mass - drop[points], least = minus_infinity();
     for (int64 i = points - 1; i >= 0 && any(rest >= 0.0); --i) {
-      const Real log_tail = law.log_tail(particle.gap - grid[i]), mass = drop[i] * exp(log_tail);
-      chosen = rest >= 0.0 && mass > 0.0 ? log_tail : chosen;
+      const Real mass = drop[i] * law.tail(particle.gap - grid[i]);
+      least = rest >= 0.0 && mass > 0.0 ? particle.gap - grid[i] : least;
       rest -= mass;
     }
-    particle.gap -= law.upper_quantile(chosen + log(uniform(w.first)));
+    const Real log_tail = least > -kHuge ? law.log_tail(least) : real(0.0);
+    particle.gap -= law.upper_quantile(log_tail + log(uniform(w.first)));
 
     Real guide = real(drop[points]);
     for (int64 i = 0; i < points; ++i) guide += particle.gap < grid[i] ? real(drop[i]) : real(0.0);
