@@ -22,7 +22,6 @@ from gpurare.problems import problem_of
 TAIL, VALUE_AT_RISK, SHORTFALL = "tail_probability", "value_at_risk", "expected_shortfall"
 
 
-
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
     settings, found = session.settings, list(result.doubts)
     converged = settings.replicates is not None or result.error <= settings.rtol * abs(result.value)

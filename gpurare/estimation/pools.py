@@ -1,10 +1,11 @@
-"""Thread pools and users' executors, behind one ordered and interruptible map."""
+"""Thread pools and users' executors, behind maps that Ctrl-C interrupts."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
+from itertools import islice
 from typing import Any, TypeVar
 
 from gpurare.estimation.settings import usable_threads
@@ -49,6 +50,24 @@ def in_order(
                 yield first_result()
         while pending:
             yield first_result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def as_finished(
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int
+) -> Iterator[tuple[Item, Result]]:
+    """Each item with its result as soon as that is there, with at most `window` under way."""
+    pending: dict[Future[Result], Item] = {}
+    waiting = iter(items)
+    try:
+        while True:
+            pending.update((submit(item), item) for item in islice(waiting, window - len(pending)))
+            if not pending:
+                return
+            for future in wait(pending, POLL_SECONDS, FIRST_COMPLETED).done:
+                yield pending.pop(future), future.result()
     finally:
         for future in pending:
             future.cancel()

@@ -96,7 +96,11 @@ class _Search:
         low, high, height, slope = -math.inf, math.inf, self.height(u), 1 / step
         measured = False
         for attempt in range(_MOST_STEPS):
-            if math.isnan(height) or (attempt and self.tails.session.expired) or (abs(height) < 0.15 and (measured or attempt > 12)):
+            if (
+                math.isnan(height)
+                or (attempt and self.tails.session.expired)
+                or (abs(height) < 0.15 and (measured or attempt > 12))
+            ):
                 return u + (height / slope if abs(height) < 1 else 0.0), slope
             if abs(height) > 4 * _COARSE:
                 low, high = (u, high) if height > 0 else (low, u)

@@ -113,7 +113,11 @@ def _width(tails: Tails, at: Quantile, p: float) -> float:
         return 1 / at.hazard
     x, form = at.result.value, tails.form
     start = tails.at([x], [_ROUGH])[0].value
-    return max(upper_quantile(tails, start / math.e, _ROUGH).result.value - x, 1e-9 * abs(x)) if form.support[1] > x else 0.0
+    return (
+        max(upper_quantile(tails, start / math.e, _ROUGH).result.value - x, 1e-9 * abs(x))
+        if form.support[1] > x
+        else 0.0
+    )
 
 
 def shortfall(tails: Tails, level: float) -> Result:

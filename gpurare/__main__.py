@@ -1,0 +1,5 @@
+import sys
+
+from gpurare.cli import main
+
+sys.exit(main())

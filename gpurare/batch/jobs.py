@@ -1,0 +1,123 @@
+"""Turns rows into checked jobs, and runs one."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurare.batch.reading import Row, Table, is_blank, trimmed
+from gpurare.errors import InputError
+from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.estimation.results import Estimate
+from gpurare.estimation.settings import SEED_LIMIT, Settings
+from gpurare.expression import parse_model
+from gpurare.laws.counts import count_law_of
+from gpurare.limits import real_number
+from gpurare.models import Sum
+from gpurare.numerals import Numerals
+from gpurare.problems import problem_of
+
+_NUMBERS = ("threshold", "level", "rtol", "replicates", "seed")
+
+
+class Job(NamedTuple):
+    """Plain data, so that a worker can take it."""
+
+    model: str
+    quantities: tuple[str, ...]
+    at: float
+    method: Any
+    rtol: float
+    replicates: int | None
+    seed: int
+
+    @property
+    def key(self) -> str:
+        """Tells whether a stored result belongs to this job. Result files hold it, so it must not change."""
+        method = self.method if isinstance(self.method, str) else repr(self.method)
+        fields = (
+            "".join(self.model.split()),
+            self.quantities[0],
+            self.at,
+            method,
+            self.rtol,
+            self.replicates,
+            self.seed,
+        )
+        return "k" + hashlib.sha256("|".join(map(str, fields)).encode(errors="replace")).hexdigest()[:12]
+
+
+def _row_seed(batch_seed: int, number: int) -> int:
+    return int(np.random.SeedSequence(batch_seed, spawn_key=(0, number)).generate_state(1, np.uint64)[0]) % SEED_LIMIT
+
+
+def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], seed: int) -> Job:
+    if row.fault:
+        raise InputError(row.fault)
+    given = {name: trimmed(c) if isinstance(c, str) else c for name, c in row.cells.items() if not is_blank(c)}
+    for name in _NUMBERS:
+        if isinstance(value := given.get(name), str):
+            given[name] = numerals.read(
+                value, name, whole=name in ("replicates", "seed"), fraction=name in ("level", "rtol")
+            )
+    if not isinstance(text := given.get("model"), str):
+        raise InputError("it has no model" if text is None else f"the model must be text, not {text!r:.60}")
+    if ("threshold" in given) == ("level" in given):
+        raise InputError(f"it needs either a threshold or a level, and has {'both' if 'level' in given else 'neither'}")
+    if "," in numerals.marks and (unclear := re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text)):
+        raise InputError(
+            f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
+        )
+    model, method, seed = parse_model(text), given.get("method", defaults["method"]), given.get("seed", seed)
+    if isinstance(method, str):
+        method = re.sub(r"[- ]", "_", method.lower())
+    if not isinstance(seed, int | float):
+        raise InputError(f"seed must be a whole number, not {seed!r:.60}")
+    replicates = given.get("replicates", None if "rtol" in given else defaults["replicates"])
+    seed = int(seed) if isinstance(seed, float) and seed.is_integer() else seed
+    settings = Settings.checked(method, given.get("rtol", defaults["rtol"]), replicates, threads=1, rng=seed)
+    if settings.method is not None:
+        settings.method._accept(problem_of(model))
+    elif isinstance(model, Sum):
+        count_law_of(model.count)
+    if "level" in given:
+        return Job(
+            text,
+            (VALUE_AT_RISK, SHORTFALL),
+            checked_level(given["level"]),
+            method,
+            settings.rtol,
+            settings.replicates,
+            settings.seed,
+        )
+    return Job(
+        text,
+        (TAIL,),
+        real_number(given["threshold"], "threshold"),
+        method,
+        settings.rtol,
+        settings.replicates,
+        settings.seed,
+    )
+
+
+def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int) -> Iterator[Job | str]:
+    """Each row's job, or what is wrong with it."""
+    texts = (cell for row in table.rows for name in _NUMBERS if isinstance(cell := row.cells.get(name), str))
+    numerals = Numerals.judging_by(texts, otherwise="" if table.delimiter == ";" else ".")
+    for number, row in enumerate(table.rows, 1):
+        try:
+            yield _job(row, numerals, defaults, _row_seed(batch_seed, number))
+        except InputError as error:
+            yield str(error)
+
+
+def run_job(job: Job, where: dict[str, Any]) -> list[Estimate] | str:
+    """The job's estimates, or why it was refused."""
+    try:
+        settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
+        return [estimates(parse_model(job.model), quantity, [job.at], settings)[0] for quantity in job.quantities]
+    except InputError as error:
+        return str(error)

@@ -1,0 +1,64 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+
+from gpurare import __version__
+
+_MODEL = 'as in Python without prefixes, such as "Sum(lognorm(s=2), poisson(mu=100))"'
+
+
+def _estimating_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--method", default="auto", help="an estimator's name (default: auto)")
+    command.add_argument("--rtol", default="1e-3", help="run until this relative standard error (default: 1e-3)")
+    command.add_argument("--replicates", help="run this many instead")
+    command.add_argument("--max-seconds", default="60", help="stop here and warn; inf lifts it (default: 60)")
+    command.add_argument("--seed", help="repeats a run")
+    command.add_argument("--backend", default="auto", help="cuda, cpu or numpy (default: the first that works)")
+    command.add_argument("--device", type=int, help="which GPU")
+    command.add_argument("--threads", type=int, help="how many CPU threads (default: all)")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="gpurare",
+        description="Very small tail probabilities of heavy-tailed sums and random walks.",
+        epilog='example: gpurare tail "Sum(lognorm(s=2), poisson(mu=100))" 1e5 1e7',
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"gpurare {__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # argparse takes -1e5 for a flag
+        return command
+
+    tail = add("tail", "the probability of exceeding each threshold")
+    tail.add_argument("model", help=_MODEL)
+    tail.add_argument("thresholds", nargs="+", metavar="threshold")
+    tail.add_argument("--plot", metavar="FILE", help="also draw the curve, as PNG, SVG or PDF")
+
+    risk = add("risk", "value at risk and expected shortfall at each level")
+    risk.add_argument("model", help=_MODEL)
+    risk.add_argument("levels", nargs="+", metavar="level", help="such as 0.999 or 99.9%%")
+
+    batch = add("batch", "run a file of jobs")
+    batch.add_argument("jobs", help="CSV, TSV, xlsx or JSON Lines, with a model and a threshold or level in each row")
+    batch.add_argument("-o", "--output", required=True, metavar="RESULTS", help="a .csv or .jsonl file")
+    batch.add_argument("--resume", action="store_true", help="run only what RESULTS lacks")
+    batch.add_argument("--overwrite", action="store_true", help="replace RESULTS")
+    batch.add_argument("--encoding", help="of a text file that is neither Unicode nor Windows-1252")
+    batch.add_argument("--sheet", help="of a workbook with jobs on several")
+
+    check = add("check", "compare this machine's back ends with the NumPy oracle and with known values")
+    check.add_argument("--backend", help="only this one (default: all that are available)")
+    check.add_argument("--device", type=int, help="which GPU")
+
+    info = add("info", "back ends, devices and versions")
+    for command in (tail, risk, batch):
+        _estimating_flags(command)
+    for command in (tail, risk, check, info):
+        command.add_argument("--json", action="store_true", help="print one JSON object per line")
+    return root

@@ -1,0 +1,175 @@
+"""One function for each command. Each returns the exit status."""
+
+import logging
+import platform
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from gpurare import __version__
+from gpurare.backends import BACKENDS, open_backend
+from gpurare.backends.cuda import device_count
+from gpurare.errors import BackendError, InputError
+from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.estimation.plot import matplotlib_module
+from gpurare.estimation.results import Curve, Estimate, with_error
+from gpurare.estimation.settings import Settings, usable_threads
+from gpurare.expression import parse_model
+from gpurare.json_text import json_line
+from gpurare.limits import real_number
+from gpurare.numerals import Numerals
+
+_log = logging.getLogger("gpurare")
+_read = Numerals().read
+
+
+@contextmanager
+def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
+    """The keyword arguments of an estimate, with the cluster connected for as long as they are used."""
+    options = {name: getattr(arguments, name) for name in ("method", "backend", "device", "threads")} | {
+        "rtol": _read(arguments.rtol, "--rtol", fraction=True),
+        "max_seconds": _read(arguments.max_seconds, "--max-seconds"),
+        "replicates": None if arguments.replicates is None else _read(arguments.replicates, "--replicates", whole=True),
+        "rng": None if arguments.seed is None else _read(arguments.seed, "--seed", whole=True),
+    }
+    Settings.checked(**options)
+    if arguments.scheduler is None:
+        yield options
+        return
+    try:
+        client = import_module("distributed").Client(arguments.scheduler, timeout=10, set_as_default=False)
+    except ModuleNotFoundError:
+        raise BackendError("--scheduler needs Dask: install the extra 'dask'") from None
+    except ValueError as error:
+        raise InputError(f"--scheduler {arguments.scheduler!r:.80} is not an address: {error}") from None
+    except OSError as error:
+        raise BackendError(f"no Dask scheduler answers: {error}") from None
+    with client:
+        if not client.nthreads():
+            _log.warning("the cluster has no workers yet, so the run waits for one")
+        yield options | {"executor": client}
+
+
+def _show(found: list[Estimate], as_json: bool) -> None:
+    labels = {TAIL: "P(X > {0.threshold:.10g})", VALUE_AT_RISK: "VaR({0.level})", SHORTFALL: "ES({0.level})"}
+    for estimate in found:
+        label = labels[estimate.quantity].format(estimate)
+        run = f"  [{estimate.method} on {estimate.backend}, {estimate.replicates:,} replicates, seed {estimate.seed}]"
+        text = f"{label} = {with_error(estimate.value, estimate.standard_error)}{run if estimate.replicates else ''}"
+        print(json_line(estimate.to_dict()) if as_json else text, flush=True)
+        for warning in estimate.warnings:
+            _log.warning("warning: %s: %s", label, warning)
+
+
+def _figure_for(path: Path) -> Any:
+    """Fails before the run, not after it."""
+    figure = matplotlib_module("figure").Figure(layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {path.name!r}")
+    if not path.parent.is_dir():
+        raise InputError(f"--plot cannot write to {path}: there is no folder {path.parent}")
+    return figure
+
+
+def tail(arguments: Namespace) -> int:
+    model = parse_model(arguments.model)
+    thresholds = [real_number(_read(text, "the threshold"), "the threshold") for text in arguments.thresholds]
+    figure = None if arguments.plot is None else _figure_for(Path(arguments.plot))
+    with _options(arguments) as options:
+        found = estimates(model, TAIL, thresholds, Settings.checked(**options))
+    _show(found, arguments.json)
+    if figure is not None:
+        Curve(model, tuple(found)).plot(figure.subplots())
+        figure.savefig(arguments.plot, dpi=130)
+    return 0
+
+
+def risk(arguments: Namespace) -> int:
+    model = parse_model(arguments.model)
+    levels = [checked_level(_read(text, "the level", fraction=True)) for text in arguments.levels]
+    with _options(arguments) as options:
+        settings = Settings.checked(**options)
+        for level in levels:
+            for quantity in (VALUE_AT_RISK, SHORTFALL):
+                _show(estimates(model, quantity, [level], settings), arguments.json)
+    return 0
+
+
+def batch(arguments: Namespace) -> int:
+    from gpurare.batch import run_batch
+
+    files = {name: getattr(arguments, name) for name in ("resume", "overwrite", "encoding", "sheet")}
+    with _options(arguments) as options:
+        report = run_batch(arguments.jobs, arguments.output, **files, **options)
+    done = report.jobs - len(report.errors)
+    earlier = f" ({report.resumed:,} from an earlier run)" if report.resumed else ""
+    _log.warning(
+        "%s", f"{done:,} of {report.jobs:,} jobs done{earlier} with seed {report.seed}: see {arguments.output}"
+    )
+    return 2 if report.errors else 0
+
+
+def _availability(device: int | None = None) -> dict[str, str | None]:
+    """Why each back end is unavailable, or None if it works."""
+    reasons: dict[str, str | None] = dict.fromkeys(BACKENDS)
+    for name in BACKENDS:
+        try:
+            open_backend(name, device if name == "cuda" else None)
+        except BackendError as error:
+            reasons[name] = str(error)
+    return reasons
+
+
+def check(arguments: Namespace) -> int:
+    from gpurare.check import findings
+
+    if arguments.backend not in (None, "auto") or arguments.device is not None:
+        settings = Settings.checked(backend=arguments.backend or "auto", device=arguments.device)
+        names = [open_backend(settings.backend, settings.device).name]
+    else:
+        reasons = _availability()
+        names = [name for name, reason in reasons.items() if reason is None]
+        for name in BACKENDS:
+            if name not in names:
+                _log.warning("%s is NOT checked: %s", name, reasons[name])
+    row = "{:15} {:37} {:8} {:>10} {:>9} {:>13}  {}"
+    if not arguments.json:
+        print(row.format("method", "model", "back end", "vs oracle", "vs known", "replicates/s", "result"))
+    failures = 0
+    for found in findings(names, arguments.device):
+        failures += not found.passed
+        difference = "-" if found.backend == "numpy" else f"{found.largest_difference:.1e}"
+        figures = (difference, f"{found.errors_off:+.1f} SE", f"{found.replicates_per_second:.2e}")
+        verdict = "ok" if found.passed else f"FAILED {found.error or ''}"
+        print(json_line(found._asdict()) if arguments.json else row.format(*found[:3], *figures, verdict), flush=True)
+    _log.warning("%s", f"{failures} checks FAILED" if failures else f"all checks passed on {', '.join(names)}")
+    return 1 if failures else 0
+
+
+def info(arguments: Namespace) -> int:
+    versions = {
+        "gpurare": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }
+    backends = {}
+    for name, reason in _availability().items():
+        devices = [None] if name != "cuda" or reason else range(device_count())
+        detail = reason or "; ".join(open_backend(name, device).describe() for device in devices)
+        backends[name] = {"available": reason is None, "detail": detail}
+    default, threads = open_backend("auto").name, usable_threads()
+    if arguments.json:
+        print(json_line({"versions": versions, "backends": backends, "default": default, "threads": threads}))
+        return 0
+    print(", ".join(f"{name} {version}" for name, version in versions.items()))
+    for name, state in backends.items():
+        print(f"{name:6} {'available' if state['available'] else 'unavailable'}: {state['detail']}")
+    print(f"default: {default}, with {threads} CPU threads")
+    return 0
