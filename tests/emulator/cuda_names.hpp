@@ -1,0 +1,53 @@
+// What CUDA gives a kernel, for an ordinary C++ compiler. simt.cpp runs the threads.
+#include <string.h>
+
+#define __device__
+#define __global__
+#define __shared__
+#define __grid_constant__
+#define __forceinline__ inline
+#define __noinline__
+#define __launch_bounds__(...)
+
+struct Dimension {
+  unsigned x;
+};
+struct alignas(16) double2 {
+  double x, y;
+};
+extern Dimension threadIdx, blockIdx, blockDim, gridDim;
+extern "C" double exp(double) noexcept, log(double) noexcept;
+
+enum class Exchange { kBallot, kIndex, kXor, kUp };
+unsigned long long exchange(Exchange kind, unsigned mask, unsigned long long value, int argument);
+void __syncthreads();
+
+template <class To, class From> To reinterpreted(From x) {
+  static_assert(sizeof(To) == sizeof(From));
+  To result;
+  memcpy(&result, &x, sizeof result);
+  return result;
+}
+template <class T> T shuffled(Exchange kind, unsigned mask, T x, int argument) {
+  return reinterpreted<T>(exchange(kind, mask, reinterpreted<unsigned long long>(x), argument));
+}
+
+inline long long __double_as_longlong(double x) { return reinterpreted<long long>(x); }
+inline double __longlong_as_double(long long x) { return reinterpreted<double>(x); }
+inline int __double2hiint(double x) { return static_cast<int>(__double_as_longlong(x) >> 32); }
+inline int __ffs(int x) { return __builtin_ffs(x); }
+inline unsigned long long atomicAdd(unsigned long long* at, unsigned long long x) { return (*at += x) - x; }
+inline unsigned __ballot_sync(unsigned mask, bool x) { return exchange(Exchange::kBallot, mask, x, 0); }
+template <class T> T __ldg(const T* at) { return *at; }
+template <class T> T __shfl_sync(unsigned mask, T x, int lane) { return shuffled(Exchange::kIndex, mask, x, lane); }
+template <class T> T __shfl_xor_sync(unsigned mask, T x, int bit) { return shuffled(Exchange::kXor, mask, x, bit); }
+template <class T> T __shfl_up_sync(unsigned mask, T x, int by) { return shuffled(Exchange::kUp, mask, x, by); }
+
+// Calls a kernel on arguments that arrive as bytes.
+template <class A, class B> void call_kernel(void (*kernel)(A, B), const void* first, const void* second) {
+  A a;
+  B b;
+  memcpy(&a, first, sizeof a);
+  memcpy(&b, second, sizeof b);
+  kernel(a, b);
+}
