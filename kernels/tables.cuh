@@ -119,11 +119,16 @@ struct LawTable {
   DEVICE Real upper_quantile(Real log_tail) const { return right.upper_quantile(left, log_tail); }
 
   // Replaces each NaN in `x` by the point with `probability` above it where `upper`, else below it.
+  // Hot loops call it, so it is written to need few registers.
   COLD Real mended(Real x, Mask upper, Real probability) const {
-    const Real log_probability = log(probability);
-    const Mask above = is_nan(x) && upper, below = is_nan(x) && !upper;
-    if (any(above)) x = above ? right.upper_quantile(left, log_probability) : x;
-    if (any(below)) x = below ? -left.upper_quantile(right, log_probability) : x;
+    Real logs = log(probability);
+    const Mask own = logs <= (upper ? real(right.log_mass) : real(left.log_mass));
+    if (!all(own)) logs = own ? logs : log(1.0 - probability);
+    const Mask wanted = is_nan(x), on_right = upper == own;
+    ROLLED for (int i = 0; i < 2; ++i) {
+      const Mask chosen = wanted && (i ? !on_right : on_right);
+      if (any(chosen)) x = chosen ? (i ? -1.0 : 1.0) * (i ? left : right).quantile(logs) : x;
+    }
     return x;
   }
 };

@@ -20,7 +20,7 @@ struct BelowCut {
 };
 
 struct Kernel {
-  using Schedule = Sums;
+  using Schedule = WideSums;
   BelowCut law;
   Choice in_band;  // counts from `first_in_band`
   int64 first_in_band;

@@ -3,19 +3,27 @@
 // A Real, Int, Word or Mask is one lane's value. `any` and `all` look at the lanes that this
 // thread runs, which here is one. `warp_*` needs all 32 lanes, and `team_*` the whole block.
 #define DEVICE __device__ __forceinline__
-#define COLD __device__ __noinline__
+#define COLD DEVICE  // a call would make the registers around it spill
 #define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
 
 using int64 = long long;
 using uint64 = unsigned long long;
 using Real = double;
 using Int = int64;
+using Small = int;  // an Int below 2^31, in one register
 using Word = uint64;
 using Half = unsigned;
 using Mask = bool;
 
 constexpr int kWarp = 32;
-constexpr int kInterleave = 1;  // other warps hide Philox's latency
+[[maybe_unused]] constexpr int kInterleave = 1;  // other warps hide Philox's latency
+// The blocks of 256 threads that fill half a multiprocessor.
+#if __CUDA_ARCH__ == 800 || (__CUDA_ARCH__ >= 900 && __CUDA_ARCH__ < 1100)
+[[maybe_unused]] constexpr int kHalfOccupancy = 4;
+#else
+[[maybe_unused]] constexpr int kHalfOccupancy = 3;
+#endif
 constexpr unsigned kAllLanes = 0xffffffffu;
 
 DEVICE Real real(double x) { return x; }
@@ -34,6 +42,9 @@ template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
   for (int i = 0; i < N; ++i) found |= is_nan(x[i]);
   return found;
 }
+
+// Makes the compiler work out again whatever depends on x.
+DEVICE void forget(int& x) { asm volatile("" : "+r"(x)); }
 
 DEVICE Half round_key(unsigned x) { return x; }
 DEVICE Half low(Word x) { return static_cast<Half>(x); }

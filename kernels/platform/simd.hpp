@@ -3,6 +3,7 @@
 #define DEVICE inline __attribute__((always_inline))
 #define COLD inline __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define ROLLED _Pragma("GCC unroll 1")
 
 #if defined(__AVX512DQ__)
 constexpr int kWarp = 8;
@@ -15,12 +16,15 @@ constexpr int kWarp = 2;
 constexpr int kInterleave = 2;
 #endif
 
+constexpr int kHalfOccupancy = 1;
+
 using int64 = long long;
 using uint64 = unsigned long long;
 typedef double Real __attribute__((vector_size(8 * kWarp)));
 typedef int64 Int __attribute__((vector_size(8 * kWarp)));
 typedef uint64 Word __attribute__((vector_size(8 * kWarp)));
 using Half = Word;  // only the low 32 bits of each lane count
+using Small = Int;
 using Mask = Int;
 
 DEVICE Real real(double x) { return x - Real{}; }
@@ -55,6 +59,8 @@ template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
   UNROLL for (int i = 1; i < N; ++i) total += x[i];
   return any(is_nan(total));
 }
+
+DEVICE void forget(int&) {}
 
 DEVICE Half round_key(unsigned x) {
   typedef unsigned Halves __attribute__((vector_size(8 * kWarp)));

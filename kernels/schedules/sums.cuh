@@ -9,15 +9,15 @@
 // lanes of a warp finish together. A long one is shared by the warp and merged by shuffles.
 struct Sums {
   static constexpr int kTile = 512, kBins = 128, kLong = 2 * kBins;
-  static constexpr int kTeamsPerProcessor = 4;  // caps the registers, for half occupancy or more
+  static constexpr int kTeamsPerProcessor = kHalfOccupancy;  // caps the registers
 
   // Merges the increments below `increments` of the Philox calls index + i * stride, for i < N.
   template <int N, bool kAllWanted, class K>
-  DEVICE static void add(const K& k, typename K::Totals& totals, const Stream& stream, Int index, int stride,
-                         Int increments) {
+  DEVICE static void add(const K& k, typename K::Totals& totals, const Stream& stream, Small index, int stride,
+                         Small increments) {
     Word counters[N];
     Pair pairs[N];
-    UNROLL for (int i = 0; i < N; ++i) counters[i] = (Word)(index + i * stride);
+    UNROLL for (int i = 0; i < N; ++i) counters[i] = (Word)(Half)(index + i * stride);
     philox(stream.key, stream.replicate, counters, pairs);
     Word words[2 * N];
     typename decltype(k.law)::Draw draws[2 * N];
@@ -25,14 +25,14 @@ struct Sums {
     k.law.draw(words, draws);
     UNROLL for (int i = 0; i < 2 * N; ++i) {
       const typename K::Totals term = k.term(draws[i]);
-      const Mask wanted = 2 * (Int)counters[i / 2] + i % 2 < increments;
+      const Mask wanted = 2 * (index + i / 2 * stride) + i % 2 < increments;
       totals.merge(kAllWanted ? term : select(wanted, term, K::Totals::none()));
     }
   }
 
   // Merges a lane's increments: those of the calls index, index + stride, and so on.
   template <class K>
-  DEVICE static typename K::Totals fold(const K& k, const Stream& stream, Int index, int stride, Int increments) {
+  DEVICE static typename K::Totals fold(const K& k, const Stream& stream, Small index, int stride, Small increments) {
     typename K::Totals totals = K::Totals::none();
     for (; all(2 * (index + (kInterleave - 1) * stride) + 1 < increments); index += kInterleave * stride)
       add<kInterleave, true>(k, totals, stream, index, stride, increments);
@@ -40,18 +40,18 @@ struct Sums {
     return totals;
   }
 
-  template <class K> DEVICE static void run_warp(const K& k, const Launch& launch, Int index, Count count, Mask live) {
-    const Int increments = live ? k.increments(count.n) : integer(0);
+  // Merges the increments of a warp's replicates.
+  template <class K>
+  DEVICE static typename K::Totals fold_warp(const K& k, const Launch& launch, Small index, Small increments) {
     const Mask is_long = increments >= kLong;
-    const Stream stream = launch.stream(index);
-    typename K::Totals totals = fold(k, stream, integer(0), 1, is_long ? integer(0) : increments);
+    typename K::Totals totals = fold(k, launch.stream(index), integer(0), 1, is_long ? integer(0) : increments);
     for (unsigned waiting = warp_ballot(is_long); waiting; waiting &= waiting - 1) {
       const int owner = first_lane(waiting);
       const Stream shared = launch.stream(integer(warp_value(index, owner)));
       const typename K::Totals part = fold(k, shared, lane(), kWarp, integer(warp_value(increments, owner)));
-      totals = select(lane() == owner, warp_merge(part), totals);
+      totals = select((Small)lane() == first_lane(waiting), warp_merge(part), totals);
     }
-    k.finish(totals, count, stream, Output{launch, index, live});
+    return totals;
   }
 
   struct Tile {
@@ -62,7 +62,7 @@ struct Sums {
   };
 
   // Draws the counts of replicates start to start + size, and sorts them by counting.
-  template <class K> DEVICE static void sort(const K& k, const Launch& launch, int64 start, int size, Tile& tile) {
+  template <class K> DEVICE static void sort(const K& k, const Launch& launch, int start, int size, Tile& tile) {
     const int own = team_warp() * kWarp, all_lanes = team_warps() * kWarp;
     team_sync();
     for (int i = own; i < kBins; i += all_lanes) store(tile.bins + i, word(0));
@@ -91,25 +91,42 @@ struct Sums {
     team_sync();
   }
 
+  struct Replicate {
+    Small index;
+    Count count;
+    Mask live;
+  };
+
+  // The replicates from place i of a tile, one to a lane.
+  template <class K> DEVICE static Replicate at(const K& k, const Tile& tile, int start, int i, int end) {
+    const Mask live = i + (Small)lane() < end;
+    const Small place = live ? i + (Small)lane() : (Small)integer(i);
+    if (k.count.is_fixed()) return {start + place, {integer(k.count.first), real(k.count.choice.log_weights[0])}, live};
+    const Word entry = gather(tile.sorted, place);
+    const Small slot = (Small)(entry & 0xffff);
+    return {start + slot, {(Int)(entry >> 32), gather(tile.log_weights, slot)}, live};
+  }
+
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
     Tile& tile = *reinterpret_cast<Tile*>(shared);
-    const int share = launch.warp_share < kWarp ? launch.warp_share : kWarp, most = kTile / kWarp * share;
-    for (int64 start = team_index() * most; start < launch.count; start += team_count() * most) {
-      const int size = launch.count - start < most ? launch.count - start : most;
+    const int share = (int)launch.warp_share < kWarp ? (int)launch.warp_share : kWarp, most = kTile / kWarp * share;
+    for (int start = (int)team_index() * most; start < (int)launch.count; start += (int)team_count() * most) {
+      const int size = (int)launch.count - start < most ? (int)launch.count - start : most;
       if (!k.count.is_fixed()) sort(k, launch, start, size, tile);
       for (int i = team_warp() * share; i < size; i += team_warps() * share) {
-        const Mask live = lane() < share && i + lane() < size;
-        Int slot = live ? i + lane() : integer(i);
-        Count count = {integer(k.count.first), real(k.count.choice.log_weights[0])};
-        if (!k.count.is_fixed()) {
-          const Word entry = gather(tile.sorted, slot);
-          slot = (Int)(entry & 0xffff);
-          count = {(Int)(entry >> 32), gather(tile.log_weights, slot)};
-        }
-        run_warp(k, launch, start + slot, count, live);
+        const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
+        const auto totals = fold_warp(k, launch, own.index, own.live ? k.increments(own.count.n) : integer(0));
+        forget(i);  // looked up again, so that nothing of it takes registers from the hot loop
+        const Replicate again = at(k, tile, start, i, i + share < size ? i + share : size);
+        k.finish(totals, again.count, launch.stream(again.index), Output{launch, again.index, again.live});
       }
     }
   }
+};
+
+// For kernels whose totals would spill under that cap.
+struct WideSums : Sums {
+  static constexpr int kTeamsPerProcessor = 2;
 };
 
 // The sum of some increments, and the largest of them.

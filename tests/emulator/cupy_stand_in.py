@@ -8,9 +8,9 @@ import weakref
 from types import SimpleNamespace
 
 import numpy as np
+from support import nvrtc
 
 from emulator.build import cached_file, entry_point, simulator
-from support import nvrtc
 
 _libc = ctypes.CDLL(None)
 _libc.malloc.restype, _libc.malloc.argtypes, _libc.free.argtypes = ctypes.c_void_p, [ctypes.c_size_t], [ctypes.c_void_p]
@@ -107,6 +107,8 @@ def stand_in(seed=0, sanitized=False, devices=1, edit=lambda code: code):
         RawKernel=RawKernel,
         asarray=DeviceArray.of,
         empty=DeviceArray,
-        cuda=SimpleNamespace(runtime=runtime, Device=Device, compiler=SimpleNamespace(CompileException=CompileException)),
+        cuda=SimpleNamespace(
+            runtime=runtime, Device=Device, compiler=SimpleNamespace(CompileException=CompileException)
+        ),
         _launches=launches,
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special, stats
 
+import gpurare as gr
 from gpurare.expression import parse_model
 
 
@@ -76,3 +77,21 @@ def label(case):
 def errors_off(estimate, truth, relative_error=0.0):
     """How many standard errors an estimate lies from a value that has its own relative error."""
     return (estimate.value - truth) / np.hypot(estimate.standard_error, relative_error * truth)
+
+
+def assert_near(estimate, truth, most_error, relative_error=1e-9):
+    """Within four standard errors, which must themselves be small."""
+    assert estimate.relative_error <= most_error, estimate
+    assert abs(errors_off(estimate, truth, relative_error)) < 4, (estimate, truth)
+
+
+def assert_solves(case, most_error, **options):
+    """Runs a reference case, with a seed that follows from the case."""
+    options = {"rtol": most_error} | options
+    estimate = gr.tail_probability(model_of(case["model"]), case["threshold"], rng=TAILS.index(case), **options)
+    assert_near(estimate, case["probability"], most_error, case["relative_error"])
+    return estimate
+
+
+def coefficient_of_variation(estimate):
+    return estimate.relative_error * np.sqrt(estimate.replicates)

@@ -1,0 +1,106 @@
+import math
+
+import pytest
+from scipy import stats
+from support.reference import assert_near, assert_solves, cases, coefficient_of_variation, label
+
+import gpurare as gr
+from gpurare import methods
+
+TABLE_2 = cases("blanchet-glynn table 2")
+
+
+@pytest.mark.parametrize("case", cases("blanchet-glynn"), ids=label)
+def test_blanchet_glynn(case):
+    estimate = assert_solves(case, 0.005, method="blanchet_glynn", replicates=200 if case["threshold"] > 700 else 2000)
+    assert estimate.method == "blanchet_glynn"
+    assert coefficient_of_variation(estimate) < 1.25 * case.get("printed_cv", 1)
+
+
+@pytest.mark.parametrize("case", TABLE_2, ids=label)
+def test_the_papers_approximation(case):
+    estimate = assert_solves(case, 0.01, method=methods.BlanchetGlynn(solve=False))
+    assert coefficient_of_variation(estimate) < 1.25 * case["printed_cv"]
+
+
+def test_a_given_shift():
+    assert_solves(TABLE_2[0], 0.01, method=methods.BlanchetGlynn(a_star=-10))
+
+
+@pytest.mark.parametrize(("service", "threshold"), [(stats.weibull_min(0.85), 80), (stats.lognorm(0.4), 12)])
+def test_the_walk_and_the_geometric_sum_agree_on_nearly_light_tails(service, threshold):
+    model = gr.Queue(service, stats.expon(scale=1.4))
+    by_sum = gr.tail_probability(model, threshold, rtol=0.005, rng=1)
+    assert by_sum.method == "banded"
+    assert_near(
+        gr.tail_probability(model, threshold, method="blanchet_glynn", rtol=0.005, rng=1), by_sum.value, 0.005, 0.005
+    )
+
+
+def test_the_papers_approximation_warns_where_it_is_far_off():
+    with pytest.warns(gr.AccuracyWarning) as caught:
+        gr.tail_probability(
+            gr.Maximum(stats.weibull_min(0.9, loc=-1.5)), 60, method=methods.BlanchetGlynn(a_star=0), replicates=500
+        )
+    assert "far from the true tail" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("method", ["siegmund", "auto"])
+def test_the_mm1_queue_at_1e_30(method):
+    threshold = math.log(0.5 / 1e-30) / 0.5
+    estimate = gr.tail_probability(
+        gr.Queue(stats.expon(), stats.expon(scale=2)), threshold, method=method, rtol=0.005, rng=1
+    )
+    assert_near(estimate, 1e-30, 0.005)
+
+
+def test_the_dm1_queue():
+    sigma = 0.20318786997997995  # the root of s = exp(-2 (1 - s))
+    assert sigma == pytest.approx(math.exp(-2 * (1 - sigma)))
+    estimate = gr.tail_probability(gr.Queue(stats.expon(), 2), 30, rtol=0.003, rng=1)
+    assert_near(estimate, sigma * math.exp(-(1 - sigma) * 30), 0.003)
+
+
+def test_ruin_with_exponential_claims():
+    model = gr.Ruin(stats.expon(scale=2), stats.expon(scale=0.5), premium_rate=5)
+    assert_near(gr.tail_probability(model, 100, rtol=0.005, rng=1), 0.8 * math.exp(-0.1 * 100), 0.005)
+    assert gr.tail_probability(model, 0).value == pytest.approx(0.8, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", ["conditional", "dynamic", "asymmetric"])
+def test_sum_methods_take_poisson_arrivals(method):
+    assert assert_solves(cases("blanchet-glynn table 1")[2], 0.01, method=method).method == method
+
+
+@pytest.mark.parametrize("method", ["crude", "sisr", "banded"])
+def test_sparre_andersens_law(method):
+    estimate = gr.tail_probability(gr.Maximum(stats.cauchy(), horizon=12), 0, method=method, rtol=0.004, rng=1)
+    assert_near(estimate, 1 - math.comb(24, 12) / 4**12, 0.004)
+
+
+def test_a_long_horizon_with_a_light_tail_is_the_all_time_maximum():
+    estimate = gr.tail_probability(gr.Maximum(stats.laplace_asymmetric(2), horizon=200), 20, rtol=0.01, rng=1)
+    assert_near(estimate, math.exp(-30) / 4, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "why"),
+    [
+        (gr.Queue(stats.expon(), stats.expon()), "load is 1"),
+        (gr.Queue(stats.lomax(2.5), 0.5), "load is 1.33"),
+        (gr.Ruin(stats.lognorm(1), stats.expon(), 1.5), "premium rate does not exceed 1.648"),
+        (gr.Ruin(stats.lomax(0.9), 1, 1e6), "infinite mean"),
+        (gr.Maximum(stats.t(3)), "mean is 0"),
+    ],
+    ids=str,
+)
+def test_a_drift_that_is_not_negative_gives_exactly_1(model, why):
+    with pytest.warns(gr.AccuracyWarning, match=why):
+        estimate = gr.tail_probability(model, 1e9)
+    assert (estimate.value, estimate.standard_error) == (1, 0)
+
+
+def test_an_infinite_expected_run_time_is_announced():
+    with pytest.warns(gr.AccuracyWarning) as caught:
+        gr.tail_probability(gr.Maximum(stats.lomax(1.9, loc=-3)), 5, rtol=0.05, max_seconds=5, rng=1)
+    assert "expected run time is infinite" in str(caught[0].message)
