@@ -126,7 +126,7 @@ struct LawTable {
     if (!all(own)) logs = own ? logs : log(1.0 - probability);
     const Mask wanted = is_nan(x), on_right = upper == own;
     ROLLED for (int i = 0; i < 2; ++i) {
-      const Mask chosen = wanted && (i ? !on_right : on_right);
+      const Mask chosen = wanted && on_right == (integer(i) == 0);
       if (any(chosen)) x = chosen ? (i ? -1.0 : 1.0) * (i ? left : right).quantile(logs) : x;
     }
     return x;

@@ -66,7 +66,7 @@ def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], seed: int) -> J
         raise InputError("it has no model" if text is None else f"the model must be text, not {text!r:.60}")
     if ("threshold" in given) == ("level" in given):
         raise InputError(f"it needs either a threshold or a level, and has {'both' if 'level' in given else 'neither'}")
-    if "," in numerals.marks and (unclear := re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text)):
+    if numerals.marks != {"."} and (unclear := re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text)):
         raise InputError(
             f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
         )

@@ -1,0 +1,87 @@
+"""The layers, the packaging and the manual."""
+
+import ast
+import doctest
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import gpurare as gr
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"errors", "arrays", "json_text"},
+    {"limits", "numerals", "stream", "moments"},
+    {"laws", "plan"},
+    {"models", "backends"},
+    {"problems", "expression"},
+    {"methods"},
+    {"estimation"},
+    {"batch", "check"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def test_no_import_runs_up_the_layers():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "gpurare").rglob("*.py"):
+        own = path.relative_to(ROOT / "gpurare").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gpurare."):
+                other = node.module.split(".")[1]
+                assert other == own or height[other] < height[own], f"{path} imports {node.module}"
+
+
+def test_the_public_names_and_the_version():
+    assert all(getattr(gr, name) is not None for name in gr.__all__)
+    assert gr.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+
+
+def test_with_no_compiler_the_wheel_builds_and_runs_on_numpy(tmp_path):
+    build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-build-isolation", "--no-deps", "-w", tmp_path, ROOT]
+    subprocess.run(build, env=os.environ | {"CXX": "/bin/false"}, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "gpurare/kernels/methods/twist.cuh" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+
+    def run(*arguments):  # -S keeps an editable install out of the way
+        path = os.pathsep.join([str(tmp_path / "site"), *(entry for entry in sys.path if "site-packages" in entry)])
+        command = [sys.executable, "-S", "-m", "gpurare", *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}, text=True)
+
+    assert "no working C++17 compiler" in run("info")
+    assert "on numpy" in run("tail", "Sum(lomax(2), 5)", "1e4", "--rtol", "0.01")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```pycon" in page.read_text()], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
+    text = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text(), re.DOTALL))
+    examples = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
+    assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples).failed
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "\n$ gpurare" in page.read_text()], ids=lambda page: page.name
+)
+def test_command_examples(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
+    for command, shown in re.findall(r"^\$ gpurare (.*)\n((?:[^$`].*\n)*)", page.read_text(), re.MULTILINE):
+        status, out, err = cli(*shlex.split(command))
+        assert (status, out + err) == (0, shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
