@@ -76,10 +76,15 @@ def largest_difference(backend: Backend, span: Range) -> float:
 
 
 def _throughput(backend: Backend, part: Part) -> float:
-    span = Range(part, _KEY, 0, backend.chunk_size(part, 1))
-    started = time.perf_counter()
-    backend.moments(span)
-    return span.size * part.paths / (time.perf_counter() - started)
+    """Replicates per second in one call, made long enough to time."""
+    size, most = int(2**14 / part.cost) + 1, backend.chunk_size(part, 2**62)
+    while True:
+        started = time.perf_counter()
+        backend.moments(Range(part, _KEY, 0, size))
+        seconds = time.perf_counter() - started
+        if seconds > 0.01 or size >= most:
+            return size * part.paths / seconds
+        size = min(4 * size, most)
 
 
 def _finding(case: Case, name: str, device: int | None) -> Finding:

@@ -46,7 +46,7 @@ class Part:
     kernel: Kernel
     cost: float  # of one replicate, in plain draws
     share: float = 1.0  # replicates of this part for each one the user asks for, unless a pilot decides
-    ceiling: float = 0.0  # the size of a value that a run may have missed, if known
+    ceiling: float = 0.0  # a rough bound on its values, if a replicate can also come out near 0
     paths: int = 1  # how many one replicate counts as; 0 for a part that only assists
     label: float = 0.0  # the method's own note on the part
 

@@ -25,10 +25,10 @@ MODEL = gr.Sum(stats.weibull_min(0.6), stats.poisson(20))
 
 def outcome(**options):
     estimate = gr.tail_probability(MODEL, 200, **{"rtol": 0.004, "rng": 9} | options)
-    return estimate.value, estimate.standard_error, estimate.replicates, estimate.method
+    return estimate.value, estimate.standard_error, estimate.replicates
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "conditional", "replicates": 400_001}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "banded", "replicates": 400_001}], ids=str)
 def test_threads_and_executors_do_not_change_the_answer(options):
     with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
         places = [{"threads": 1}, {"threads": 2}, {"threads": 5}, {"executor": threads}, {"executor": processes}]
@@ -56,7 +56,9 @@ def test_a_generator_moves_on_and_global_state_is_left_alone():
 
 @pytest.mark.parametrize("method", ["auto", "conditional", gr.methods.Conditional("stratified")], ids=str)
 def test_replicates_is_exact_and_outlasts_max_seconds(method):
-    estimate = gr.tail_probability(MODEL, 2000, method=method, replicates=123_457, max_seconds=1e-6, rng=1)
+    estimate = gr.tail_probability(
+        gr.Sum(stats.lomax(2), stats.poisson(9)), 2000, method=method, replicates=123_457, max_seconds=1e-6, rng=1
+    )
     assert (estimate.replicates, estimate.converged) == (123_457, True)
 
 

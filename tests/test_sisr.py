@@ -57,8 +57,9 @@ def test_every_option_leaves_the_estimate_unbiased(method):
 
 
 def test_weights_do_not_underflow():
-    model, tail = closed_sum("gamma", 8)
-    assert_near(gr.tail_probability(model, threshold_for(tail, 1e-200), method="sisr", rtol=0.05, rng=1), 1e-200, 0.05)
+    for method in ("sisr", methods.SisrGuided(ratio=1e3)):
+        estimate = gr.tail_probability(gr.Sum(stats.lomax(3), 5), 1e90, method=method, rtol=0.01, rng=1)
+        assert_near(estimate, 5e-270, 0.01)
 
 
 def test_a_subgroup_that_dies_out_counts_as_zero():

@@ -77,16 +77,23 @@ def test_left_tail_has_relative_accuracy_too(distribution, cdf):
         np.testing.assert_allclose([float(mp.log(cdf(mp.mpf(v)))) for v in x], DEPTHS[:-1], rtol=0, atol=1e-10)
 
 
-def test_a_tail_that_scipy_loses_is_recovered_or_refused():
-    law = law_of(stats.levy_stable(1.5, 0))
-    power_law = math.gamma(1.5) * math.sin(0.75 * math.pi) / math.pi
-    assert math.exp(law.log_tail(100.0)) == pytest.approx(power_law * 100**-1.5, rel=5e-3)
-    try:
-        far = gr.tail_probability(gr.Sum(stats.levy_stable(1.5, 0), 1), 1e12)
-    except gr.InputError as error:
-        assert "sound only down to" in str(error)
-    else:
-        assert far.value == pytest.approx(power_law * 1e-18, rel=1e-3)
+@pytest.mark.parametrize(("alpha", "beta"), [(1.5, 0), (0.7, 0.5), (1.9, 1), (1.1, -0.6)])
+def test_stable_laws_match_scipy_in_the_bulk_and_the_power_law_beyond(alpha, beta):
+    distribution, x = stats.levy_stable(alpha, beta, loc=1, scale=2), np.array([-6.0, 0, 2, 9, 40])
+    law = law_of(distribution)
+    np.testing.assert_allclose(law.table.tail(x), distribution.sf(x), 1e-7)
+    power_law = (1 + beta) * math.gamma(alpha) * math.sin(alpha * math.pi / 2) / math.pi
+    far = np.array([1e17, 1e100])
+    np.testing.assert_allclose(law.table.tail(2 * far), power_law * far**-alpha, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("stable", "same"), [(stats.levy_stable(0.5, 1), stats.levy()), (stats.levy_stable(2, 0), stats.norm(0, 2**0.5))]
+)
+def test_stable_laws_with_closed_forms(stable, same):
+    table = law_of(stable).table
+    np.testing.assert_allclose(same.logsf(table.upper_quantile(DEPTHS[:7])), DEPTHS[:7], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(same.logcdf(table.lower_quantile(DEPTHS[:7])), DEPTHS[:7], rtol=0, atol=1e-9)
 
 
 def test_a_shallow_law_is_refused_where_it_ends():

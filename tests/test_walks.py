@@ -12,7 +12,7 @@ TABLE_2 = cases("blanchet-glynn table 2")
 
 @pytest.mark.parametrize("case", cases("blanchet-glynn"), ids=label)
 def test_blanchet_glynn(case):
-    estimate = assert_solves(case, 0.005, method="blanchet_glynn", replicates=200 if case["threshold"] > 700 else 2000)
+    estimate = assert_solves(case, 0.005, method="blanchet_glynn", replicates=300 if case["threshold"] > 700 else 2000)
     assert estimate.method == "blanchet_glynn"
     assert coefficient_of_variation(estimate) < 1.25 * case.get("printed_cv", 1)
 

@@ -21,7 +21,7 @@ _GROWTH = (1.1, 16.0)
 _STEADYING = 2**26  # draws worth spending on a steadier error bar, however short the run
 _FASTEST = 1e11  # draws per second: more than this is out of any one machine's reach
 _SKEWED = 5.0  # the unsteadiness past which a normal interval fails
-_DISAGREEMENT = 4.5  # standard errors
+_DISAGREEMENT = 3.8  # standard errors
 
 
 class Result(NamedTuple):
@@ -151,7 +151,7 @@ class Job:
             return False
         error = self._own_error()
         for work in (max(self.run.work / 32, 2**23), max(self.run.work / 4, 2**26)):
-            survey.deepen(min(work, 16 * survey.work_for(np.minimum(error, 0.05 * survey.value))))
+            survey.deepen(min(work, 6 * survey.work_for(np.minimum(error, 0.05 * survey.value))))
             difference = np.abs(summary.value - survey.value)
             differs = difference > _DISAGREEMENT * np.hypot(error, survey.error)
             if not (difference > 3 * np.hypot(error, survey.error)).any():

@@ -13,6 +13,7 @@ from gpurare.arrays import Floats
 from gpurare.errors import InputError
 from gpurare.laws.fitting import Function
 from gpurare.laws.law import Law
+from gpurare.laws.stable import stable_source
 from gpurare.laws.tabulate import Source, tabulate
 
 T = TypeVar("T")
@@ -153,6 +154,8 @@ def _classic_source(distribution: Any, family: Any) -> list[Function | None]:
 
 def _tabulate(distribution: Any) -> Law:
     name, family = describe(distribution), _family(distribution)
+    if family is not None and family.name == "levy_stable" and _is_built_in(family):
+        return tabulate(stable_source(name, distribution))
     if family is None:
         quantile = distribution.icdf
         log_sf, log_cdf, log_pdf = (

@@ -138,7 +138,7 @@ class BlanchetGlynn(Method):
             )
         return Plan(
             self.name,
-            (Part(kernel, 10 * steps),),
+            (Part(kernel, 10 * steps, ceiling=1.0),),
             table_error=error + steps * ladder.law.bulk_error + math.exp(-_DEPTH),
             fewest=1024,
             cautions=tuple(cautions),

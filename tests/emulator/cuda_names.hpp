@@ -29,7 +29,11 @@ template <class To, class From> To reinterpreted(From x) {
   return result;
 }
 template <class T> T shuffled(Exchange kind, unsigned mask, T x, int argument) {
-  return reinterpreted<T>(exchange(kind, mask, reinterpreted<unsigned long long>(x), argument));
+  unsigned long long bits = 0;
+  memcpy(&bits, &x, sizeof x);
+  bits = exchange(kind, mask, bits, argument);
+  memcpy(&x, &bits, sizeof x);
+  return x;
 }
 
 inline long long __double_as_longlong(double x) { return reinterpreted<long long>(x); }

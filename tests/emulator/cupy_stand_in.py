@@ -86,13 +86,14 @@ def stand_in(seed=0, sanitized=False, devices=1, edit=lambda code: code):
 
         def compile(self):
             self._entry = entry_point(self._code, self._name, sanitized)
-            self._sizes, self._most_threads = _signature(self._code, self._name)
+            self._signature = None if sanitized else _signature(self._code, self._name)  # NVRTC fails under ASan
 
         def __call__(self, grid, block, args, *, shared_mem=0):
             arguments = [_marshalled(argument) for argument in args]
-            assert [len(argument) for argument in arguments] == self._sizes
+            if self._signature:
+                assert [len(argument) for argument in arguments] == self._signature[0]
+                assert block[0] <= self._signature[1]
             assert all(type(size) is int for size in (*grid, *block, shared_mem))
-            assert block[0] <= self._most_threads
             launches.append((self._name, selected[-1]))
             if fault := simulator(sanitized)(self._entry, *arguments, *grid, *block, shared_mem, next(seeds)):
                 raise RuntimeError(fault.decode())
