@@ -71,7 +71,9 @@ def largest_difference(backend: Backend, span: Range) -> float:
     # Values far below the largest count for nothing, and have lost digits to their exponent.
     size = np.maximum(np.abs(expected), 1e-6 * np.abs(expected).max() + 1e-300)
     ours, theirs = np.array(Moments.of(expected)), np.array(backend.moments(span))
-    moments = np.abs(theirs - ours) / np.maximum(np.abs(ours), [[1], [1e-300], [1e-6], *[[1e-2 * span.size]] * 3])
+    moments = np.abs(theirs - ours) / np.maximum(
+        np.abs(ours), np.array([1, 1e-300, 1e-6, *[1e-2 * span.size] * 3])[:, None]
+    )
     return float(np.nan_to_num(np.append(np.abs(found - expected) / size, moments), nan=np.inf, posinf=np.inf).max())
 
 

@@ -53,7 +53,8 @@ class Numerals:
             if whole or self.marks != {mark} or (mark == "," and is_round):
                 both = f"{digits.replace(mark, '')} or {float(digits.replace(mark, '.')):g}"
                 raise InputError(
-                    f"{name} {text.strip()!r} is ambiguous: it could be {both}. Write it without a thousands separator, or with more or fewer decimals"
+                    f"{name} {text.strip()!r} is ambiguous: it could be {both}. "
+                    "Write it without a thousands separator, or with more or fewer decimals"
                 )
         integer, _, decimals = digits.rpartition(mark) if mark else (digits, "", "")
         if not (re.fullmatch(r"\d*", integer) or _GROUPED.fullmatch(integer)) or not re.fullmatch(r"\d*", decimals):

@@ -13,7 +13,8 @@ struct Key {
 // N calls at once, on the counters (replicate, index[i]).
 template <int N> DEVICE void philox(const Key& key, Word replicate, const Word (&index)[N], Pair (&out)[N]) {
   Half c0[N], c1[N], c2[N], c3[N];
-  for (int i = 0; i < N; ++i) c0[i] = low(replicate), c1[i] = high(replicate), c2[i] = low(index[i]), c3[i] = high(index[i]);
+  for (int i = 0; i < N; ++i)
+    c0[i] = low(replicate), c1[i] = high(replicate), c2[i] = low(index[i]), c3[i] = high(index[i]);
   UNROLL for (int round = 0; round < 10; ++round) {
     const Half k0 = round_key(key.rounds[round][0]), k1 = round_key(key.rounds[round][1]);
     UNROLL for (int i = 0; i < N; ++i) {

@@ -106,7 +106,8 @@ class CompiledBackend(Backend):
     def _words(self, same: _Same) -> tuple[bytes, tuple[Any, ...]]:
         """By each field's declared type, so that a whole number where a float belongs is still a float."""
         words, kept = [], []
-        for name, kind in _field_types(type(same.record)):
+        record_type: type = type(same.record)
+        for name, kind in _field_types(record_type):
             value = getattr(same.record, name)
             if kind in (float, int, bool):
                 words.append(struct.pack("d" if kind is float else "q", value))

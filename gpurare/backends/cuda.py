@@ -84,7 +84,8 @@ class CudaBackend(CompiledBackend):
 
     def describe(self) -> str:
         gpu = self._properties
-        return f"GPU {self._device_id}: {gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}, CuPy {self._cupy.__version__}"
+        model = f"{gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}"
+        return f"GPU {self._device_id}: {model}, CuPy {self._cupy.__version__}"
 
     def _kernel(self, arguments: Packed) -> Any:
         if arguments.name not in self._kernels:

@@ -53,7 +53,7 @@ def _row_seed(batch_seed: int, number: int) -> int:
     return int(np.random.SeedSequence(batch_seed, spawn_key=(0, number)).generate_state(1, np.uint64)[0]) % SEED_LIMIT
 
 
-def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], seed: int) -> Job:
+def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], row_seed: int) -> Job:
     if row.fault:
         raise InputError(row.fault)
     given = {name: trimmed(c) if isinstance(c, str) else c for name, c in row.cells.items() if not is_blank(c)}
@@ -70,7 +70,7 @@ def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], seed: int) -> J
         raise InputError(
             f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
         )
-    model, method, seed = parse_model(text), given.get("method", defaults["method"]), given.get("seed", seed)
+    model, method, seed = parse_model(text), given.get("method", defaults["method"]), given.get("seed", row_seed)
     if isinstance(method, str):
         method = re.sub(r"[- ]", "_", method.lower())
     if not isinstance(seed, int | float):

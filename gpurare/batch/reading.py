@@ -98,7 +98,7 @@ def _rows(records: Iterator[_Record], delimiter: str = "") -> Iterator[Row]:
             f"column_{place}": cell for place, cell in enumerate(cells, 1) if place > len(names) and not is_blank(cell)
         }
         if extra and delimiter:
-            fault = f"it has more cells than the header: quote any cell that holds a {delimiter!r}, and write 1000 for 1,000"
+            fault = f"it has more cells than the header: quote any with {delimiter!r}, and write 1,000 as 1000"
         for name in JOB_COLUMNS[1:]:
             if isinstance(named.get(name), _Uncomputed):
                 fault = (

@@ -33,9 +33,11 @@ def _estimate(session: Session, quantity: str, at: float, result: Result) -> Est
             found.append(doubts.short_of_tolerance(relative, settings.rtol))
     if session.abandoned and result.replicates:
         found.append(doubts.ABANDONED)
-    place = (at, None) if quantity == TAIL else (None, at)
+    threshold, level = (at, None) if quantity == TAIL else (None, at)
     run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
-    return Estimate(quantity, *place, float(result.value), float(result.error), *run, bool(converged), tuple(found))
+    return Estimate(
+        quantity, threshold, level, float(result.value), float(result.error), *run, bool(converged), tuple(found)
+    )
 
 
 def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:

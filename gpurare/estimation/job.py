@@ -88,8 +88,8 @@ class Job:
             run.extend_to(np.maximum(work * run.proportions(allowed, work), least))
         else:
             per_work = run.proportions(size, 1.0)
-            paths = per_work @ [part.paths for part in run.plan.parts]
-            independent = per_work @ [part.paths > 0 for part in run.plan.parts]
+            paths = float(per_work @ [part.paths for part in run.plan.parts])
+            independent = float(per_work @ [part.paths > 0 for part in run.plan.parts])
             work = max(min(run.plan.fewest / paths, _FIRST_ROUND), 128 / independent)
             run.extend_to(np.maximum(work * per_work * (1 - 1e-12), 16))
 
@@ -176,7 +176,7 @@ class Job:
         values = np.clip(run.summary.value, 0.0, math.inf if self.goal.excess else 1.0)
         errors, tables = np.maximum(self._own_error(), self._disagreement), self._table_error()
         unseen, unsteady, results = self._unseen(), self._unsteadiness(), []
-        large = (run.summary.gaps > 10 * values).any(axis=0)  # outliers smaller than this only widen the error
+        large = run.summary.gaps.max(axis=0) > 10 * values  # outliers smaller than this only widen the error
         for k, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
             found = list(run.plan.cautions)
             if value == 0:

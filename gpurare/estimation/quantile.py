@@ -160,7 +160,7 @@ class _Search:
             u = u + min(max(t, -4), 4) * step
             if abs(t) < 1 and curved > noise:
                 side /= 2
-        return found._replace(result=found.result._replace(replicates=replicates and results[1].replicates or spent))
+        return found._replace(result=found.result._replace(replicates=results[1].replicates if replicates else spent))
 
 
 def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, Result]:

@@ -196,7 +196,7 @@ def _sound_edges(axis: Axis, log_tail: Function, log_density: Function | None) -
     if count == len(probes):
         return probes, True
     if count and not alive[count]:
-        end = last_true(lambda z: log_tail(axis.position(z)) > _UNDERFLOW, *probes[count - 1 : count + 1], 2)
+        end = last_true(lambda z: log_tail(axis.position(z)) > _UNDERFLOW, probes[count - 1], probes[count], 2)
         if log_tail(axis.position(np.array([end])))[0] < -690:
             return np.union1d(probes[:count], end), True
     if log_density is not None and count:

@@ -27,7 +27,7 @@ def row_nodes(coefficients: int) -> Floats:
 
 @cache
 def _to_coefficients(count: int) -> Floats:
-    return np.linalg.inv(np.vander(row_nodes(count)[:count], increasing=True)).T
+    return np.asarray(np.linalg.inv(np.vander(row_nodes(count)[:count], increasing=True)).T, dtype=float)
 
 
 def fit_rows(x: Floats, coefficients: int) -> Floats:

@@ -93,7 +93,7 @@ def check_distribution(value: Any, role: str, *, discrete: bool = False) -> None
 def cached(distribution: Any, build: Callable[[Any], T]) -> T:
     """`build(distribution)`, remembered by parameters for SciPy's own families, else by identity."""
     family = _family(distribution)
-    key: Hashable = (build, id(distribution))
+    key: tuple[Any, ...] = (build, id(distribution))
     if family is not None and _is_built_in(family):
         parameters = [*enumerate(distribution.args), *sorted(distribution.kwds.items())]
         settings = [(name, value) for name, value in vars(family).items() if isinstance(value, str)]
@@ -102,7 +102,7 @@ def cached(distribution: Any, build: Callable[[Any], T]) -> T:
     with _cache_lock:
         if key in _cache:
             _cache.move_to_end(key)
-            return _cache[key][1]  # type: ignore[no-any-return]
+            return _cache[key][1]
     result = build(distribution)
     with _cache_lock:
         _cache[key] = distribution, result  # holding the distribution keeps its id from being reused

@@ -96,7 +96,8 @@ class BlanchetGlynn(Method):
         if isinstance(problem, WalkProblem) and problem.big_jumps is not None:
             if not problem.big_jumps.is_heavy:
                 raise InputError(
-                    f"method 'blanchet_glynn' needs a long tail, and that of {problem.big_jumps.name} is light: use 'siegmund'"
+                    f"method 'blanchet_glynn' needs a long tail, and that of {problem.big_jumps.name} is light: "
+                    "use 'siegmund'"
                 )
             if math.isinf(problem.drift):
                 raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Conditional(Method):
         if len(cumulative) > self.strata and cumulative[self.strata - 1] < 0.9:
             last = np.unique(np.searchsorted(cumulative, (last + 1) / self.strata))
         edges = [counts.first, *(counts.first + last[last < len(cumulative) - 1] + 1).tolist(), counts.last + 1]
-        strata = (counts.between(low, high - 1) for low, high in zip(edges, edges[1:], strict=False))
+        strata = (counts.between(low, high - 1) for low, high in pairwise(edges))
         return [stratum for stratum in strata if not stratum.is_empty]
 
     def _plan(self, goal: SumGoal) -> Plan:

@@ -96,7 +96,7 @@ def maximum_law(law: Law, log_depth: float) -> Law | None:
         if not log_v[-1] < log_depth or len(log_v) < 8:
             return None
         log_weights, rates = _exponentials(x[: len(log_v)], log_v)
-    # The atom at zero becomes a steep exponential above it: too high a v wastes a walk, too low a one gives a large weight.
+    # The atom at zero becomes a steep exponential above it: a v that is too low would give large weights.
     atom = max(-math.expm1(log_sum_exp(log_weights)), 1e-6)
     log_weights, rates = np.append(log_weights, math.log(atom)), np.append(rates, 2000 / rise)
     return tabulate_density(

@@ -32,7 +32,8 @@ class Siegmund(Method):
     def _accept(self, problem: Problem) -> Problem:
         if isinstance(problem, WalkProblem) and problem.big_jumps is not None and problem.big_jumps.is_heavy:
             raise InputError(
-                f"method 'siegmund' needs a light tail, and that of {problem.big_jumps.name} is heavy: use 'blanchet_glynn'"
+                f"method 'siegmund' needs a light tail, and that of {problem.big_jumps.name} is heavy: "
+                "use 'blanchet_glynn'"
             )
         return super()._accept(problem)
 

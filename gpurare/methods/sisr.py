@@ -84,12 +84,14 @@ class Sisr(ParticleMethod):
         options = (law.sampler, self._tilt(law, cut, b, n), self._mixture(n), Line(cut), Line(b))
         parts = [self._particles(SisrKernel(self.subgroup_size, n - 1, self.cv_threshold, *options, False, top=top))]
         at_cut, at_top = law.table.tail([cut, top])
-        for forced, weight, ends in (
-            (1, n * at_top, (top, math.inf, at_top, 0.0)),
-            (2, n * (n - 1) / 2 * (at_cut - at_top) ** 2, (cut, top, at_cut, at_top)),
+        for forced, weight, low, high, at_low, at_high in (
+            (1, n * at_top, top, math.inf, at_top, 0.0),
+            (2, n * (n - 1) / 2 * (at_cut - at_top) ** 2, cut, top, at_cut, at_top),
         ):
             if weight > 1e-305:
-                kernel = JumpsKernel(law.sampler, CountTable.fixed(n, math.log(weight)), forced, *ends, b)
+                kernel = JumpsKernel(
+                    law.sampler, CountTable.fixed(n, math.log(weight)), forced, low, high, at_low, at_high, b
+                )
                 parts.append(Part(kernel, n + 16, share=10, ceiling=weight, paths=0))
         return parts
 

@@ -112,7 +112,7 @@ class SumGoal:
     def without_terms(self) -> Floats:
         """The contribution of N = 0."""
         payoff = np.maximum(-self.thresholds, 0.0) if self.excess else self.thresholds < 0
-        return self.counts.probability(0) * payoff
+        return np.asarray(self.counts.probability(0) * payoff, dtype=float)
 
     @property
     def up_to_one_term(self) -> Floats:

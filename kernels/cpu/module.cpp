@@ -17,7 +17,9 @@ struct Named {
 
 const Named kVariants[] = {
 #ifdef GPURARE_X86
-    {"avx512", &kAvx512, (__builtin_cpu_init(), __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))},
+    {"avx512", &kAvx512,
+     (__builtin_cpu_init(),
+      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))},
     {"avx2", &kAvx2, __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")},
 #endif
     {"portable", &kPortable, true}};

@@ -37,7 +37,9 @@ struct Kernel {
   };
 
   DEVICE Int increments(Int n) const { return n - 2; }
-  DEVICE Totals term(const BelowCut::Draw& d) const { return {d.x, d.x, d.log_weight, indicator(d.cell >= first_in_band)}; }
+  DEVICE Totals term(const BelowCut::Draw& d) const {
+    return {d.x, d.x, d.log_weight, indicator(d.cell >= first_in_band)};
+  }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Word w = stream.words(kSpecial).first;

@@ -5,8 +5,8 @@ struct Kernel {
   Sampler law;
   CountTable count;
   double threshold;
-  double switch_count;            // K
-  double a_short, a_long;         // a0 and a1
+  double switch_count;           // K
+  double a_short, a_long;        // a0 and a1
   double odds_short, odds_long;  // a^(-alpha / 2) for each
 
   struct State {

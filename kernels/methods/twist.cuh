@@ -2,7 +2,7 @@
 namespace twist {
 struct Kernel {
   using Schedule = Sums;
-  Sampler law;  // of the centred increment, twisted
+  Sampler law;       // of the centred increment, twisted
   CountTable count;  // its weight is c^-n
   double theta, cap, threshold;
 

@@ -13,8 +13,12 @@ struct Subgroup {
   double* fields;
 
   DEVICE Subgroup(int64 particles, double* shared)
-      : size(particles), padded((size + 31) / 32 * 32), scratch(shared), log_weights(scratch + kScratchWords),
-        cumulative(log_weights + padded), fields(cumulative + padded) {}
+      : size(particles),
+        padded((size + 31) / 32 * 32),
+        scratch(shared),
+        log_weights(scratch + kScratchWords),
+        cumulative(log_weights + padded),
+        fields(cumulative + padded) {}
 
   DEVICE static int own() { return team_warp() * kWarp; }
   DEVICE static int stride() { return team_warps() * kWarp; }

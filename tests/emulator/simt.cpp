@@ -143,8 +143,8 @@ unsigned long long exchange(Exchange kind, unsigned mask, unsigned long long val
 void __syncthreads() { pause_as(State::kAtBarrier); }
 
 // Returns what went wrong, or null.
-extern "C" const char* launch(Entry kernel, const void* first, const void* second, unsigned blocks,
-                              unsigned block_size, unsigned shared_bytes, uint64_t seed) {
+extern "C" const char* launch(Entry kernel, const void* first, const void* second, unsigned blocks, unsigned block_size,
+                              unsigned shared_bytes, uint64_t seed) {
   if (!blocks || !block_size || block_size > kMostThreads || shared_bytes > kSharedBytes) return "invalid launch";
   entry = kernel, arguments[0] = first, arguments[1] = second, gridDim.x = blocks, blockDim.x = block_size;
   std::mt19937_64 random(seed);

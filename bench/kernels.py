@@ -1,0 +1,110 @@
+"""Throughput of the kernels on the CPU, through the driver's threads."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from support.reference import model_of
+
+from bench import baselines
+from bench.timing import rates, table
+from gpurare import methods
+from gpurare.backends.base import Range
+from gpurare.check import plan_of
+from gpurare.estimation.session import Session
+from gpurare.estimation.settings import Settings, usable_threads
+from gpurare.laws.counts import CountTable
+from gpurare.methods.probes import UniformsKernel
+from gpurare.moments import Tally
+from gpurare.plan import Part
+from gpurare.stream import Stream
+
+LAWS = {"lomax": ("lomax(c=1.5)", 1e5), "lognorm": ("lognorm(s=1)", 665.0)}
+WALK = "Maximum(lomax(c=2.5, loc=-1))"
+
+
+def runner(part: Part, each: float, work: float = 2**25, **options: Any) -> Callable[[], float]:
+    """Runs about `work` draws, and counts `each` for a replicate."""
+    size = int(work / part.cost) + 2
+
+    def run_once() -> float:
+        session = Session(Settings.checked(**{"backend": "cpu", "progress": False} | options))
+        session.run([Range(part, 1, 0, size)], [Tally(part.kernel.outputs)], first_round=True)
+        return size * each
+
+    return run_once
+
+
+def first_part(method: Any, model: str, threshold: float) -> Part:
+    return plan_of(method, model_of(model), threshold).parts[0]
+
+
+def _numba(law: str, threshold: float) -> float:
+    baselines.conditional_numba(law == "lomax", 100, threshold, 2**16)
+    return 99 * 2**16
+
+
+def _against_numpy() -> Iterator[tuple[Any, ...]]:
+    philox = runner(Part(UniformsKernel(CountTable.fixed(100)), 100), 100, threads=1)
+    for law, (text, threshold) in LAWS.items():
+        for method, draws in (("conditional", 99), ("twist", 100)):
+            part = first_part(method, f"Sum({text}, 100)", threshold)
+            others = (partial(baselines.conditional, law, 100, threshold), partial(_numba, law, threshold), philox)
+            ours, one, plain, jitted, limit = rates(runner(part, draws, 2**26), runner(part, draws, threads=1), *others)
+            yield method, text, ours / 1e6, ours / plain, ours / jitted, ours / one, limit / one
+
+
+def _scaling() -> Iterator[tuple[Any, ...]]:
+    for method in methods._BY_NAME:
+        if method in ("blanchet_glynn", "siegmund"):
+            model = WALK if method == "blanchet_glynn" else "Maximum(norm(loc=-0.1))"
+            parts, size = [first_part(method, model, b) for b in (100, 1000)], "threshold"
+        else:
+            parts, size = [first_part(method, f"Sum(lomax(c=2.5), {n})", 50 * n) for n in (100, 1000)], "n"
+        small, large = rates(*(runner(part, part.paths) for part in parts), rounds=3)
+        yield method, size, 1e6 / small, 1e6 / large, small / large
+
+
+def _counted_steps(part: Part) -> tuple[float, Callable[[], float]]:
+    """The attempted steps of a mean walk, and the NumPy oracle as a contender."""
+    steps, kernel = [], part.kernel
+
+    class Counting(type(kernel)):  # type: ignore[misc]
+        def _step(self, walk: Any, stream: Stream, step: int) -> Any:
+            steps.append(len(stream))
+            return super()._step(walk, stream, step)
+
+    Counting(**vars(kernel)).replicates(Stream(1, np.arange(2**14, dtype=np.uint64)))
+    return sum(steps) / 2**14, runner(replace(part, cost=1.0), sum(steps) / 2**14, 2**14 - 2, backend="numpy")
+
+
+def _other_kernels() -> Iterator[tuple[Any, ...]]:
+    part = first_part("conditional", "Sum(lomax(c=1.5), geom(p=0.25))", 1e5)
+    ours, theirs = rates(runner(part, 1), partial(baselines.geometric_sum, 0.25, 1e5))
+    yield "conditional, geometric count", "replicates", ours / 1e6, "plain NumPy", ours / theirs
+    part = first_part(methods.Sisr(cv_threshold=0, parts=2, mixture=0.9), "Sum(lognorm(s=1), 100)", 665)
+    ours, theirs = rates(runner(part, 9900), partial(baselines.sisr, 100, 500), rounds=3)
+    yield "sisr, resampling at every step", "particle steps", ours / 1e6, "vectorised NumPy SISR", ours / theirs
+    part = first_part("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", 250)
+    steps, oracle = _counted_steps(part)
+    ours, same, plain = rates(runner(part, steps), oracle, partial(baselines.plain_walk, 100), rounds=3)
+    yield "blanchet_glynn", "steps", ours / 1e6, "the same walk in vectorised NumPy", ours / same
+    yield "blanchet_glynn", "steps", ours / 1e6, "NumPy walk with no change of measure", ours / plain
+
+
+def run() -> None:
+    threads = usable_threads()
+    header = [
+        "kernel",
+        "law",
+        "million draws/s",
+        "x NumPy",
+        "x parallel Numba",
+        f"{threads} threads / 1",
+        "cost / bare Philox",
+    ]
+    table("Draws at n = 100", header, _against_numpy())
+    table("Other kernels", ["kernel", "unit", "million/s", "beside", "ratio"], _other_kernels())
+    table("Microseconds per replicate", ["method", "size", "at 100", "at 1000", "ratio"], _scaling())
