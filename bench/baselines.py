@@ -31,7 +31,7 @@ def conditional(law: str, n: int, b: float) -> float:
 @numba.njit(parallel=True, fastmath=True)
 def conditional_numba(is_lomax: bool, n: int, b: float, replicates: int) -> float:
     total = 0.0
-    for _ in numba.prange(replicates):
+    for _replicate in numba.prange(replicates):
         running, largest = 0.0, 0.0
         for _ in range(n - 1):
             x = np.random.random() ** (-1 / 1.5) - 1 if is_lomax else math.exp(np.random.standard_normal())

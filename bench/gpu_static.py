@@ -40,7 +40,10 @@ def _disassembled(cubin: bytes) -> list[Instruction]:
     for label, address in re.findall(r"^(\.L_x_\d+):\s+(?:\.L_x_\d+:\s+)*/\*([0-9a-f]+)\*/", text, re.MULTILINE):
         text = text.replace(f"`({label})", f"0x{address}")
     lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\d\s+)?([\w.]+)([^;]*);", text)
-    return [Instruction(int(address, 16), bool(guard), *rest) for address, guard, *rest in lines]
+    return [
+        Instruction(int(at, 16), bool(guard or re.match(r" !?U?P\d", rest)), name, rest)
+        for at, guard, name, rest in lines
+    ]
 
 
 def _shortest_lap(code: list[Instruction], first: int, last: int) -> list[Instruction]:
@@ -60,17 +63,22 @@ def _shortest_lap(code: list[Instruction], first: int, last: int) -> list[Instru
 
 
 def _hot_loop(code: list[Instruction]) -> list[Instruction]:
-    """The tightest loop that makes a Philox call on its shortest way round."""
+    """The tightest loop whose shortest lap makes a Philox call and evaluates a polynomial."""
     place = {instruction.address: k for k, instruction in enumerate(code)}
     loops = [(place[i.target], k) for k, i in enumerate(code) if i.target is not None and i.target < i.address]
-    laps = [(last - first, _shortest_lap(code, first, last)) for first, last in loops]
-    calls = [(size, lap) for size, lap in laps if sum(bool(_PHILOX_MULTIPLIER.search(i.operands)) for i in lap) >= 7]
-    return min(calls, default=(0, []))[1]
+    for first, last in sorted(loops, key=lambda loop: loop[1] - loop[0]):
+        lap = _shortest_lap(code, first, last)
+        multiplies = sum(bool(_PHILOX_MULTIPLIER.search(i.operands)) for i in lap)
+        if multiplies >= 7 and sum(i.operation.startswith("DFMA") for i in lap) >= 5:
+            return lap
+    return []
 
 
 def _rows() -> Iterator[tuple[Any, ...]]:
     for name, source in kernel_sources().items():
         schedule = re.findall(r"using Schedule = (\w+)", source)[-1]
+        if name in ("moments", "uniforms", "ancestors"):
+            continue
         is_sum = schedule.endswith("Sums")
         shared = 8 * (_TILE_WORDS if is_sum else 0 if schedule == "Walks" else _SCRATCH_WORDS + 4 * 256)
         for architecture, (threads, shared_kb) in PROCESSORS.items():

@@ -70,7 +70,8 @@ def by_aggregate(case: Case, log2: int, span: float, robust: bool) -> float:
 
 
 def by_gemact(case: Case, log2: int, span: float, robust: bool) -> float:
-    frequency = {"fixed": ("binom", {"n": int(case.size), "p": 1.0}), "poisson": ("poisson", {"mu": case.size})}
+    # It has no fixed count, so a binomial one stands in.
+    frequency = {"fixed": ("binom", {"n": int(case.size), "p": 1 - 1e-12}), "poisson": ("poisson", {"mu": case.size})}
     count = frequency.get(case.count, ("ztgeom", {"p": case.size}))
     lomax = ("genpareto", {"c": 1 / case.shape, "scale": 1 / case.shape})
     severity = ("lognormal", {"shape": case.shape, "scale": 1.0}) if case.law == "lognorm" else lomax
@@ -91,11 +92,17 @@ def _tuned(case: Case, solve: Callable[[Case, int, float, bool], float]) -> str:
     found = []
     for log2 in range(8, 21, 2):
         for span, robust in itertools.product((1.1, 2, 4), (False, True)):
-            seconds, value = timed(partial(solve, case, log2, span, robust))
+            try:
+                seconds, value = timed(partial(solve, case, log2, span, robust))
+            except ValueError:  # GEMAct refuses grids on which rounding makes a probability negative
+                continue
             found.append((abs(value / case.truth - 1), seconds, (log2, span, robust)))
         if good := [run for run in found if run[0] <= 1e-3]:
             error, _, grid = min(good, key=lambda run: run[1])
-            return f"{1e3 * statistics.median(timed(partial(solve, case, *grid))[0] for _ in range(5)):.0f} ms, {error:.1e}"
+            seconds = statistics.median(timed(partial(solve, case, *grid))[0] for _ in range(5))
+            return f"{1e3 * seconds:.0f} ms, {error:.1e}"
+    if not found:
+        return "fails on every grid"
     error, seconds, _ = min(run for run in found if not math.isnan(run[0]))
     return f"misses: {1e3 * seconds:.0f} ms, {error:.1e}"
 

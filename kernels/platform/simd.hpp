@@ -7,7 +7,7 @@
 
 #if defined(__AVX512DQ__)
 constexpr int kWarp = 8;
-constexpr int kInterleave = 4;  // Philox calls in flight, to hide the multiplier's latency
+constexpr int kInterleave = 3;  // Philox calls in flight, to hide the multiplier's latency
 #elif defined(__AVX2__)
 constexpr int kWarp = 4;
 constexpr int kInterleave = 2;
