@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import aggregate
 import gemact
+import numpy as np
 import openturns as ot
 import twiggy
 from support.reference import RISK, TAILS, model_of
@@ -57,10 +58,10 @@ CASES = [
 
 def by_aggregate(case: Case, log2: int, span: float, robust: bool) -> float:
     severity = {"sev_name": case.law, "sev_a": case.shape, "sev_scale": 1}
-    if case.count == "geom":  # it has no geometric law from 1, so the count goes in as a table
-        counts = list(range(1, 61))
-        masses = [case.size * (1 - case.size) ** (n - 1) for n in counts]
-        model = aggregate.Aggregate("peer", exp_en=-1, freq_name="empirical", freq_a=counts, freq_b=masses, **severity)
+    if case.count == "geom":  # its geometric count starts at 0, so this one goes in as a table
+        n = np.arange(1, 61)
+        count = {"freq_name": "empirical", "freq_a": n, "freq_b": case.size * (1 - case.size) ** (n - 1)}
+        model = aggregate.Aggregate("peer", exp_en=-1, **count, **severity)
     else:
         model = aggregate.Aggregate("peer", exp_en=case.size, freq_name=case.count, **severity)
     step = case.reach / (math.floor(2**log2 / span) + 0.5)  # the threshold falls between two buckets
@@ -125,10 +126,11 @@ def _subset_sampling(case: Case) -> str:
     return f"{seconds:.1f} s, {abs(error):.1e} (0.1% projected: {projected / 3600:.0f} h)"
 
 
-def _ours(case: Case) -> str:
+def _ours(case: Case, fresh: bool) -> str:
     measure, runs = gr.value_at_risk if case.at < 1 else gr.tail_probability, []
     for seed in range(9):
-        forget_tables()
+        if fresh:
+            forget_tables()
         runs.append(timed(partial(measure, model_of(case.model), case.at, backend="cpu", rng=seed)))
     error = math.sqrt(statistics.mean((estimate.value / case.truth - 1) ** 2 for _, estimate in runs))
     return f"{1e3 * statistics.median(seconds for seconds, _ in runs):.0f} ms, {error:.1e}"
@@ -137,7 +139,14 @@ def _ours(case: Case) -> str:
 def _rows() -> Iterator[tuple[Any, ...]]:
     for case in CASES:
         ffts = (_tuned(case, solve) for solve in (by_aggregate, by_gemact))
-        yield f"`{case.model}` at {case.at:.4g}", case.truth, _ours(case), *ffts, _subset_sampling(case)
+        yield (
+            f"`{case.model}` at {case.at:.4g}",
+            case.truth,
+            _ours(case, True),
+            _ours(case, False),
+            *ffts,
+            _subset_sampling(case),
+        )
 
 
 def run() -> None:
@@ -145,5 +154,9 @@ def run() -> None:
     logging.disable(logging.CRITICAL)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        table("Time and relative error made", ["case", "truth", "gpurare", "aggregate", "GEMAct", "OpenTURNS"], _rows())
+        table(
+            "Time and relative error made",
+            ["case", "truth", "gpurare", "on a law seen before", "aggregate", "GEMAct", "OpenTURNS"],
+            _rows(),
+        )
     logging.disable(logging.NOTSET)

@@ -85,21 +85,23 @@ class _Search:
         results = self.tails.at([self.scale.x(u) for u in us], [e * (1 - self.p) for e in errors], replicates)
         return [_log_odds(result.value) - _log_odds(self.p) for result in results], results
 
-    def height(self, u: float) -> float:
+    def rough_heights(self, *us: float) -> list[float]:
         try:
-            return self.heights([u], [_COARSE])[0][0]
+            tails = self.tails.roughly([self.scale.x(u) for u in us], _COARSE * (1 - self.p))
         except TooSmall:
-            return -700.0
+            return [-700.0] * len(us)
+        return [_log_odds(tail) - _log_odds(self.p) for tail in tails]
 
     def approach(self, u: float, step: float) -> tuple[float, float]:
         """A point near the root and the slope there, by secants kept inside a bracket."""
-        low, high, height, slope = -math.inf, math.inf, self.height(u), 1 / step
-        measured = False
+        low, high, (height, beside) = -math.inf, math.inf, self.rough_heights(u, u + step / 3)
+        measured = height - beside > 6 * _COARSE
+        slope = 3 * (height - beside) / step if measured else 1 / step
         for attempt in range(_MOST_STEPS):
             if (
                 math.isnan(height)
                 or (attempt and self.tails.session.expired)
-                or (abs(height) < 0.15 and (measured or attempt > 12))
+                or (abs(height) < 0.4 and (measured or attempt > 12))
             ):
                 return u + (height / slope if abs(height) < 1 else 0.0), slope
             if abs(height) > 4 * _COARSE:
@@ -110,7 +112,7 @@ class _Search:
                 after = (low + high) / 2
             if self.scale.x(after) == self.scale.x(u):
                 break
-            height_after = self.height(after)
+            (height_after,) = self.rough_heights(after)
             secant = (height - height_after) / (after - u)
             significant = secant * abs(after - u) > 6 * _COARSE
             measured = measured or significant

@@ -21,12 +21,12 @@ from gpurare.methods.payoff import TAIL_AND_SQUARE
 from gpurare.plan import Plan
 from gpurare.problems import Goal, SumGoal
 
-_PILOT_WORK = 2**21
+_PILOT_WORK = 2**19
 _ROUGH = 0.2
 
 
 def pilot_size(plan: Plan) -> int:
-    return int(np.clip(_PILOT_WORK / sum(part.cost for part in plan.parts), 16, 1024))
+    return int(np.clip(_PILOT_WORK / sum(part.cost for part in plan.parts), 32, 512))
 
 
 def _with_squares(plan: Plan, goal: Goal, log_unit: float) -> Plan:

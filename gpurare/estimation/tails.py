@@ -108,3 +108,14 @@ class Tails:
                 results += job.results()
             found.update(zip(group, results, strict=True))
         return [found[b] for b in thresholds]
+
+    def roughly(self, thresholds: list[float], rtol: float) -> list[float]:
+        """The tail at ascending thresholds, for a search. A survey alone will do, as no estimate uses its draws."""
+        if isinstance(self.form, SumProblem) and not any(map(self.exact, thresholds)):
+            goal = self.form.goal(np.array(thresholds))
+            survey = None if goal.is_exact else self._survey(goal, None)
+            if survey is not None:
+                survey.deepen(min(survey.work_for(rtol * survey.value), _AUDIT_WORK))
+                if (survey.error < 1.5 * rtol * survey.value).all():
+                    return list(survey.value.tolist())
+        return [result.value for result in self.at(thresholds, [rtol] * len(thresholds))]
