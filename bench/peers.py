@@ -71,9 +71,9 @@ def by_aggregate(case: Case, log2: int, span: float, robust: bool) -> float:
 
 
 def by_gemact(case: Case, log2: int, span: float, robust: bool) -> float:
-    # It has no fixed count, so a binomial one stands in.
+    # It has no fixed count, so a binomial one stands in; and its ztgeom has a wrong generating function.
     frequency = {"fixed": ("binom", {"n": int(case.size), "p": 1 - 1e-12}), "poisson": ("poisson", {"mu": case.size})}
-    count = frequency.get(case.count, ("ztgeom", {"p": case.size}))
+    count = frequency.get(case.count, ("ztnbinom", {"n": 1, "p": case.size}))
     lomax = ("genpareto", {"c": 1 / case.shape, "scale": 1 / case.shape})
     severity = ("lognormal", {"shape": case.shape, "scale": 1.0}) if case.law == "lognorm" else lomax
     step = case.reach / (math.floor(2**log2 / span / 2) + 0.5)

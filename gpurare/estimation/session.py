@@ -16,6 +16,7 @@ from gpurare.estimation.tasks import Abandoned, Reply, Task, run_on_worker, run_
 from gpurare.moments import Tally
 
 _THREAD_TASK = 2**19  # draws
+_WORTH_THREADS = 2**20  # below this, threads mostly wait for one another
 _WORKER_TASK = (2**24, 2**28)
 
 
@@ -59,7 +60,7 @@ class Session:
             return task
 
         replies: Iterator[Reply | None]
-        head = list(islice(tasks, 2))
+        head = list(islice(tasks, 6))
         tasks = map(noted, chain(head, tasks))
         if settings.executor is not None:
             where = (run_on_worker, settings.backend, settings.device)
@@ -69,7 +70,11 @@ class Session:
                 2 * self._workers,
                 checkpoint,
             )
-        elif len(head) > 1 and settings.threads > 1 and self._local.uses_threads:
+        elif (
+            sum(work_of(piece.span) for task in head for piece in task) > _WORTH_THREADS
+            and settings.threads > 1
+            and self._local.uses_threads
+        ):
             pool = thread_pool(settings.threads)
             replies = in_order(
                 lambda task: pool.submit(run_task, self._local, task, checkpoint),
