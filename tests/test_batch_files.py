@@ -20,6 +20,7 @@ SAVED = {
         encoding: CLEAN.encode(encoding)
         for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
+    "rows in two encodings": CLEAN.encode() + "# geprüft\n".encode("cp1252"),
     "semicolons and decimal commas": SEMICOLONS.encode("cp1252"),
     "a separator line": ("sep=;\r\n" + SEMICOLONS).encode(),
     "Excel's Unicode text": SEMICOLONS.replace(";", "\t").encode("utf-16"),

@@ -33,14 +33,21 @@ def _decoded(data: bytes, encoding: str | None) -> str:
             raise InputError(f"unknown encoding {encoding!r:.60}") from None
         except UnicodeError as error:
             raise InputError(f"the jobs file is not valid {encoding}: {error}") from None
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Models and numbers are ASCII, so a wrong guess can only garble the text that passes through.
+    lines, guessed = [], []
+    for number, line in enumerate(data.splitlines(keepends=True), 1):  # rows pasted together can differ
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            # Models and numbers are ASCII, so a wrong guess can only garble the text that passes through.
+            lines.append(line.decode("cp1252", "replace"))
+            guessed.append(number)
+    if guessed:
         logging.getLogger("gpurare").warning(
-            "the jobs file is not UTF-8, so it is read as Windows-1252. If names come out garbled, give --encoding."
+            "line %d is not UTF-8, so it and any like it are read as Windows-1252. "
+            "If names come out garbled, give --encoding.",
+            guessed[0],
         )
-        return data.decode("cp1252", "replace")
+    return "".join(lines)
 
 
 def lines_of(data: bytes, encoding: str | None) -> list[str]:
