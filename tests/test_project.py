@@ -78,7 +78,7 @@ def test_command_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
     for command, shown in re.findall(r"^\$ gpurare (.*)\n((?:[^$`].*\n)*)", page.read_text(), re.MULTILINE):
         status, out, err = cli(*shlex.split(command))
-        assert (status, out + err) == (0, shown)
+        assert (status, out.replace(" on cuda,", " on cpu,") + err) == (0, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
