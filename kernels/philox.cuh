@@ -31,10 +31,11 @@ struct Stream {
   const Key& key;
   Word replicate;
 
+  DEVICE static Word counter(Purpose purpose, Int index) { return (Word)index | static_cast<uint64>(purpose) << 56; }
+
   DEVICE Pair words(Purpose purpose, Int index) const {
-    const Word counter[1] = {(Word)index | static_cast<uint64>(purpose) << 56};
     Pair out[1];
-    philox(key, replicate, counter, out);
+    philox(key, replicate, {counter(purpose, index)}, out);
     return out[0];
   }
   DEVICE Pair words(Purpose purpose) const { return words(purpose, integer(0)); }

@@ -67,10 +67,10 @@ struct Side {
 
   DEVICE Real log_tail(Real y) const { return y < axis.end ? tail(axis.coordinate(y)) : minus_infinity(); }
 
-  DEVICE Real log_density(Real y) const {
+  DEVICE Real density(Real y) const {
     const Piecewise::Place place = tail.locate(axis.coordinate(y));
     const Real hazard = larger(polynomial(hazards, place.row, place.offset) * axis.stretch(y), real(0.0));
-    return y < axis.end ? polynomial(tail.rows, place.row, place.offset) + log(hazard) : minus_infinity();
+    return y < axis.end ? hazard * exp(polynomial(tail.rows, place.row, place.offset)) : real(0.0);
   }
 
   DEVICE Real quantile(Real log_tail) const { return axis.position(inverse(log_mass - log_tail)); }
@@ -108,11 +108,11 @@ struct LawTable {
     return above ? beyond : 1.0 - beyond;
   }
 
-  DEVICE Real log_density(Real x) const {
+  DEVICE Real density(Real x) const {
     const Mask above = x >= centre;
     Real result = real(0.0);
-    if (any(above)) result = right.log_density(x);
-    if (!all(above)) result = above ? result : left.log_density(-x);
+    if (any(above)) result = right.density(x);
+    if (!all(above)) result = above ? result : left.density(-x);
     return result;
   }
 

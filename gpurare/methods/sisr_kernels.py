@@ -49,8 +49,8 @@ class SisrKernel(ParticleKernel):
         c = self.cut.at(step)
         pi = 1 - 1 / c
         x = np.where(uniform(second) < self.mixture, self.law.draw(first), 1 / (1 - pi * uniform(first)))  # (3.4)
-        per_density = np.exp(np.minimum(-self.law.table.log_density(np.maximum(x, 1.0)), 700.0))
-        q_over_f = self.mixture + np.where(x >= 1, (1 - self.mixture) / (pi * x * x) * per_density, 0.0)
+        f = np.maximum(np.exp(self.law.table.log_density(np.maximum(x, 1.0))), 1e-300)
+        q_over_f = self.mixture + np.where(x >= 1, (1 - self.mixture) / (pi * x * x * f), 0.0)
         log_weight = np.where(x <= c, self.theta * x - np.log(q_over_f), -np.inf)  # (3.5)
         stopped = particles[0] == _STOPPED
         particles[0] += x

@@ -21,9 +21,11 @@ struct Kernel {
   DEVICE Real move(Particle& particle, int64 step, Pair w) const {
     const double c = cut.at(step), pi = 1.0 - 1.0 / c;
     const Real x = uniform(w.second) < mixture ? law.draw(w.first) : 1.0 / (1.0 - pi * uniform(w.first));  // (3.4)
-    const Real log_f = law.table.log_density(larger(x, real(1.0)));
-    const Real q_over_f =
-        mixture + (x >= 1.0 ? (1.0 - mixture) / (pi * x * x) * exp(smaller(-log_f, real(700.0))) : real(0.0));
+    Real q_over_f = real(mixture);
+    if (any(x >= 1.0)) {
+      const Real f = larger(law.table.density(larger(x, real(1.0))), real(1e-300));
+      q_over_f += x >= 1.0 ? (1.0 - mixture) / (pi * x * x * f) : real(0.0);
+    }
     const Real log_weight = x <= c ? theta * x - log(q_over_f) : minus_infinity();  // (3.5)
     const Real sum = particle.sum + x;
     if (!is_maximum) return particle.sum = sum, log_weight;

@@ -6,6 +6,8 @@
 //   Real log_payoff(Particle)
 // Mirrors gpurare/methods/particles.py.
 struct Subgroup {
+  static constexpr int kAtOnce = kInterleave > 1 ? 4 : 1;
+
   int size, padded;
   double* scratch;
   double* log_weights;
@@ -40,6 +42,11 @@ struct Subgroup {
     for (int start = 0; start < size; start += stride()) {
       const int i = start + own();
       Real through = warp_scan(i < size ? load(cumulative + i) : real(0.0));
+      if (team_warps() == 1) {
+        store(cumulative + i, through + before);
+        before += warp_value(through, kWarp - 1);
+        continue;
+      }
       scatter(scratch, integer(team_warp()), through, lane() == kWarp - 1);
       team_sync();
       for (int warp = 0; warp < team_warps(); ++warp) {
@@ -51,16 +58,36 @@ struct Subgroup {
     }
   }
 
+  // The random words of N of this thread's particles, from the i-th on.
+  template <int N> DEVICE void words(const Stream& stream, Purpose purpose, int64 step, int i, Pair (&pairs)[N]) const {
+    Word counters[N];
+    UNROLL for (int j = 0; j < N; ++j) counters[j] = Stream::counter(purpose, step * size + i + j * stride() + lane());
+    philox(stream.key, stream.replicate, counters, pairs);
+  }
+
+  // Bisects `cumulative` for N particles at once, since each look-up waits for the one before.
+  template <int N> DEVICE void search(const Stream& stream, int64 step, Real total, int i) const {
+    Pair pairs[N];
+    Real target[N];
+    Int ancestor[N] = {};
+    words(stream, kResampling, step, i, pairs);
+    UNROLL for (int j = 0; j < N; ++j) target[j] = total * uniform(pairs[j].first);
+    for (int span = size; span > 1; span -= span / 2) {
+      const double* middle = cumulative + (span / 2 - 1);
+      UNROLL for (int j = 0; j < N; ++j) {
+        ancestor[j] += gather(middle, ancestor[j]) <= target[j] ? integer(span / 2) : integer(0);
+      }
+    }
+    UNROLL for (int j = 0; j < N; ++j) store(log_weights + i + j * stride(), from_bits((Word)ancestor[j]));
+  }
+
   // Draws each particle's ancestor from the multinomial law, and leaves it in `log_weights`.
   DEVICE void draw_ancestors(const Stream& stream, int64 step, Real total) const {
     accumulate();
-    for (int i = own(); i < size; i += stride()) {
-      const Real target = total * uniform(stream.words(kResampling, step * size + i + lane()).first);
-      Int ancestor = integer(0);
-      for (int span = size; span > 1; span -= span / 2)
-        ancestor += gather(cumulative, ancestor + (span / 2 - 1)) <= target ? integer(span / 2) : integer(0);
-      store(log_weights + i, from_bits((Word)ancestor));
-    }
+    int i = own();
+    for (; kAtOnce > 1 && i + (kAtOnce - 1) * stride() < size; i += kAtOnce * stride())
+      search<kAtOnce>(stream, step, total, i);
+    for (; i < size; i += stride()) search<1>(stream, step, total, i);
     team_sync();
   }
 
@@ -89,13 +116,18 @@ struct Particles {
   template <class K> DEVICE static Real advance(const K& k, const Subgroup& group, const Stream& stream, int64 step) {
     using Particle = typename K::Particle;
     Largest peak = {real(-kHuge)};
-    for (int i = group.own(); i < group.size; i += group.stride()) {
-      Particle particle = load_fields<Particle>(group.fields + i, group.padded);
-      const Real change = k.move(particle, step, stream.words(kIncrements, step * group.size + i + lane()));
-      const Real log_weight = i + lane() < group.size ? load(group.log_weights + i) + change : minus_infinity();
-      store_fields(group.fields + i, group.padded, particle);
-      store(group.log_weights + i, log_weight);
-      peak.merge({log_weight});
+    for (int i = group.own(); i < group.size;) {
+      Pair pairs[kInterleave];
+      group.words(stream, kIncrements, step, i, pairs);
+      ROLLED for (int j = 0; j < kInterleave; ++j, i += group.stride()) {
+        if (i >= group.size) break;
+        Particle particle = load_fields<Particle>(group.fields + i, group.padded);
+        const Real change = k.move(particle, step, pairs[j]);
+        const Real log_weight = i + lane() < group.size ? load(group.log_weights + i) + change : minus_infinity();
+        store_fields(group.fields + i, group.padded, particle);
+        store(group.log_weights + i, log_weight);
+        peak.merge({log_weight});
+      }
     }
     if (step == k.steps - 1) return real(0.0);  // resampling now would only add noise
     peak = team_merge(peak, group.scratch);
