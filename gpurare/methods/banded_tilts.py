@@ -21,6 +21,15 @@ def least_maxima(goal: SumGoal, bands: Bands) -> Floats:
     return least
 
 
+def _telling_maximum(goal: SumGoal, bands: Bands, tilt: float) -> float:
+    """The c with P(X > c)^2 about E P(X > M)^2, where M is the bottom band's maximum under `tilt`."""
+    x = bands.x[: bands.edges[1]]
+    log_below = np.logaddexp.accumulate(bands.log_masses[: len(x)] + tilt * x)
+    log_tails = goal.law.table.log_tail(x)
+    best = np.max(log_tails + (goal.typical_count - 1) / 2 * (log_below - log_below[-1]))
+    return float(x[np.sum(log_tails[1:] >= best)])
+
+
 def _log_second_moments(goal: SumGoal, least: Floats, tilts: Floats, cumulants: Floats) -> tuple[Floats, Floats]:
     """The estimate for each tilt >= 0 and band, and the slopes of the cumulants K.
 
@@ -54,6 +63,9 @@ def best_tilts(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Floats, Floa
     tilts = np.concatenate([-positive[::-2], [0.0], positive])
     zero, cumulants = len(tilts) - len(positive) - 1, cumulants_at(tilts)
     for _ in range(6):
+        # Where the sum alone nears the threshold, its largest term is larger than usual too.
+        reaching = tilts[zero + np.argmin(cumulants[zero:, 0] - tilts[zero:] * (goal.threshold - least[0]))]
+        least[0] = _telling_maximum(goal, bands, reaching)
         estimates, slopes = _log_second_moments(goal, least, tilts, cumulants)
         estimates[1:, -1] = np.inf  # the lump has no cells to tilt
         best = (estimates + 1e-9 * np.arange(len(estimates))[:, None]).argmin(axis=0)

@@ -40,7 +40,7 @@ class Bands:
         return len(self.edges) - 1
 
     @cached_property
-    def _log_masses(self) -> Floats:
+    def log_masses(self) -> Floats:
         return np.log(self.cells.masses)
 
     @property
@@ -49,7 +49,7 @@ class Bands:
 
     def log_mgfs(self, tilts: Floats) -> tuple[Floats, Floats]:
         """log E[e^(t X); X in band k] and log E[e^(t X); X in band k or below], by tilt t and band k."""
-        logs = self._log_masses + tilts[:, None] * self.x
+        logs = self.log_masses + tilts[:, None] * self.x
         peaks = np.maximum.reduceat(logs, self.edges[:-1], axis=1)
         weights = np.exp(np.maximum(logs - np.repeat(peaks, np.diff(self.edges), axis=1), -700.0))
         in_band = peaks + np.log(np.add.reduceat(weights, self.edges[:-1], axis=1))
@@ -66,7 +66,7 @@ class Bands:
     def tilted_moments(self, first: int, end: int, theta: float) -> tuple[float, float]:
         """Mean and standard deviation of the tilted cells from `first` to `end`."""
         x = self.x[first:end]
-        logs = self._log_masses[first:end] + theta * x
+        logs = self.log_masses[first:end] + theta * x
         weights, unit = np.exp(logs - log_sum_exp(logs)), max(abs(x[0]), abs(x[-1]), self.law.scale)
         mean = float(weights @ x)
         return mean, unit * math.sqrt(weights @ ((x - mean) / unit) ** 2)
@@ -74,6 +74,6 @@ class Bands:
     def choices(self, band: int, theta: float) -> tuple[Choice, Choice, int]:
         """The tilted law below the band's cut, the same within the band, and the band's first cell."""
         first, end = self.edges[band : band + 2]
-        proposal = self._log_masses[:end] + theta * self.x[:end]
-        below, within = (Choice.of(self._log_masses[start:end], proposal[start:], CHOICE_BITS) for start in (0, first))
+        proposal = self.log_masses[:end] + theta * self.x[:end]
+        below, within = (Choice.of(self.log_masses[start:end], proposal[start:], CHOICE_BITS) for start in (0, first))
         return below, within, int(first)
