@@ -244,7 +244,7 @@ struct CountTable {
   }
 };
 
-// A level that moves with the step, such as a linear boundary.
+// A straight line, such as a boundary that moves with the step.
 struct Line {
   double start, slope;
 

@@ -15,10 +15,11 @@ from gpurare.laws.cells import Cells
 from gpurare.laws.choice import Choice
 from gpurare.laws.counts import CountTable
 from gpurare.limits import whole_number
-from gpurare.methods import banded_tilts
+from gpurare.methods import banded_strata
 from gpurare.methods.banded_walk import walk_parts
 from gpurare.methods.bands import Bands
 from gpurare.methods.base import FIXED_SUM, HORIZON, RANDOM_SUM, Method
+from gpurare.methods.line import Line
 from gpurare.methods.payoff import Payoff
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Goal, Problem, SumGoal, WalkGoal, WalkProblem
@@ -35,6 +36,7 @@ class BandedKernel(Kernel):
     in_band: Choice
     first_in_band: int
     count: CountTable  # its weight includes the factor n (n - 1)
+    left_to_other: Line  # see `Stratum`
     payoff: Payoff
 
     @property
@@ -57,6 +59,8 @@ class BandedKernel(Kernel):
         for owner, words in stream.increments(n - 2):
             add(owner, words, self.below_cut, 0)
         add(np.arange(len(stream)), stream.words(Purpose.SPECIAL)[0], self.in_band, self.first_in_band)
+        if self.left_to_other.slope:
+            members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), 600.0))
         return self.payoff(self.cells.table, total, largest, log_weight - np.log(members), stream)
 
 
@@ -95,18 +99,20 @@ class Banded(Method):
         most = int(min(2 + 2 * min(abs(change), 256), self.bands))
         bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), most)
         with np.errstate(over="ignore", invalid="ignore"):
-            thetas, log_bounds = banded_tilts.best_tilts(goal, bands, pairs)
-            log_in_band, log_mgfs = (np.diag(logs) for logs in bands.log_mgfs(thetas))
+            strata = banded_strata.strata(goal, bands, pairs)
+            tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
         payoff, parts = Payoff.of(goal), []
-        for band, (theta, log_bound, mass) in enumerate(zip(thetas, log_bounds, bands.masses, strict=True)):
-            log_bias = (pairs.sizes - 2) * log_mgfs[band]
-            if pairs.first < pairs.last and log_bound > log_bounds.max() - banded_tilts.NEGLIGIBLE:
-                tuned = log_bias + banded_tilts.count_importance(goal, bands, band, theta, pairs.sizes)
-                tuned -= np.log1p((pairs.sizes - 2) * math.exp(log_in_band[band] - log_mgfs[band]))  # the mean of J
+        for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
+            band = stratum.band
+            log_bias = (pairs.sizes - 2) * below_cuts[band]
+            if pairs.first < pairs.last and stratum.matters:
+                tuned = log_bias + banded_strata.count_importance(goal, bands, stratum, pairs.sizes)
+                tuned -= np.log1p((pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band]))  # the mean of J
                 # A share of the untuned proposal keeps the weights bounded where the tuning is wrong.
                 tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
                 log_bias = np.logaddexp(tuned + math.log(15), log_bias)
-            kernel = BandedKernel(bands.cells, *bands.choices(band, theta), pairs.table(log_bias), payoff)
-            ceiling = 0.0 if goal.excess else math.exp(min(log_bound, 0.0))
-            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=mass))
+            choices = bands.choices(band, stratum.theta)
+            kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
+            ceiling = 0.0 if goal.excess else math.exp(min(stratum.log_bound, 0.0))
+            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=bands.masses[band]))
         return tuple(parts)

@@ -43,7 +43,7 @@ class Bands:
     def log_masses(self) -> Floats:
         return np.log(self.cells.masses)
 
-    @property
+    @cached_property
     def masses(self) -> Floats:
         return np.add.reduceat(self.cells.masses, self.edges[:-1])
 

@@ -11,8 +11,9 @@ from gpurare.laws.law import Law
 from gpurare.limits import number_between
 from gpurare.methods.base import FIXED_SUM, HORIZON
 from gpurare.methods.chernoff import chernoff_tilt, increasing_root, log_mgf
+from gpurare.methods.line import Line
 from gpurare.methods.particles import ParticleMethod
-from gpurare.methods.sisr_kernels import JumpsKernel, Line, SisrKernel, WalkJumpKernel
+from gpurare.methods.sisr_kernels import JumpsKernel, SisrKernel, WalkJumpKernel
 from gpurare.plan import Part, Plan
 from gpurare.problems import Goal, WalkGoal
 from gpurare.problems.sums import typical_moments

@@ -1,7 +1,6 @@
 """The kernels of `sisr`, on standardised increments. Equation numbers are Chan, Deng and Lai's."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,22 +8,13 @@ from gpurare.arrays import Bools, Floats, Words
 from gpurare.laws.counts import CountTable
 from gpurare.laws.sampler import Sampler
 from gpurare.laws.tables import uniform
+from gpurare.methods.line import Line
 from gpurare.methods.oracle import run_walks
 from gpurare.methods.particles import ParticleKernel
 from gpurare.plan import Kernel, Schedule
 from gpurare.stream import Purpose, Stream
 
 _STOPPED = 1.7e308
-
-
-class Line(NamedTuple):
-    """A level that moves with the step, counted from 0."""
-
-    start: float
-    slope: float = 0.0
-
-    def at(self, step: Any) -> Any:
-        return self.start + self.slope * step
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,8 @@ struct Kernel {
   BelowCut law;
   Choice in_band;  // counts from `first_in_band`
   int64 first_in_band;
-  CountTable count;  // its weight includes the factor n (n - 1)
+  CountTable count;    // its weight includes the factor n (n - 1)
+  Line left_to_other;  // at each sum, the log odds of the band's other stratum, if it has one
   Payoff payoff;
 
   struct Totals {
@@ -45,6 +46,8 @@ struct Kernel {
     const Word w = stream.words(kSpecial).first;
     const Int item = in_band.pick(w), cell = first_in_band + item;
     others.merge(term({law.cells.draw(cell, w), gather(in_band.log_weights, item), cell}));
+    if (left_to_other.slope != 0.0)
+      others.members *= 1.0 + exp(smaller(left_to_other.start + left_to_other.slope * others.sum, real(600.0)));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
     payoff.put(law.cells.table, others.sum, others.largest, log_weight, real(0.0), stream, output);
   }

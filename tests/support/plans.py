@@ -29,6 +29,7 @@ VARIANTS = {
     "dynamic": ("dynamic", GEOMETRIC, 1e3),
     "dynamic fixed": ("dynamic", "Sum(t(df=2), 10)", 1e3),
     "banded": ("banded", "Sum(weibull_min(c=0.75), poisson(mu=5))", 80),
+    "banded split": ("banded", "Sum(t(df=4), poisson(mu=50))", 50),
     "banded two-sided": ("banded", "Sum(t(df=3), 300)", 200),
     "banded walk": ("banded", "Maximum(lognorm(s=1, loc=-2), horizon=30)", 60),
     "sisr": ("sisr", "Sum(pareto_laplace(), 20)", 60),
