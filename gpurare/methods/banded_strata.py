@@ -11,7 +11,8 @@ from gpurare.methods.bands import Bands
 from gpurare.methods.line import Line
 from gpurare.problems import SumGoal
 
-_OUTLIER = 1.5  # the log of a replicate, over the answer, from which it skews a sample
+_OUTLIER = 1.5  # the log of a replicate, over its mean, from which it skews a sample
+_MINOR = 4.0  # a band with e^-4 of the largest one's mean is not worth a second stratum
 _HANDICAPS = np.array([0.0, 2.0, 5.0])  # log odds against the steep stratum, which may get few replicates
 _DEVIATIONS = np.array([-2.0, 0.0, 1.0, 2.0, 3.5, 5.0])
 
@@ -58,12 +59,16 @@ def strata(goal: SumGoal, bands: Bands, pairs: Counts) -> list[Stratum]:
     profile, best, log_bounds = best_tilts(goal, bands, pairs)
     log_ratios, found = np.nan_to_num(profile.log_ratios(), nan=np.inf), []
     log_shares = profile.log_masses + profile.log_payoffs
-    log_answer = np.fmax.reduce(log_shares, axis=None)
+    log_means = np.fmax.reduce(log_shares, axis=0)
+    # The profile leaves out the division by J, which in the bottom band is n - 1.
+    log_parts = log_means - np.log(np.where(np.arange(len(bands)), 1.0, pairs.mean_drawn() - 1))
+    log_parts -= np.fmax.reduce(log_parts)
     for band, (tilt, log_bound) in enumerate(zip(best, log_bounds, strict=True)):
         steepest, two = int(log_ratios[:, -1, band].argmin()), []
-        log_values = log_ratios[tilt, :, band] + profile.log_payoffs[:, band] - log_answer
-        counts = log_shares[:, band] > log_answer - NEGLIGIBLE
-        if steepest > tilt and counts[-1] and (log_values[counts] > _OUTLIER).any() and band < len(bands) - 1:
+        log_values = log_ratios[tilt, :, band] + profile.log_payoffs[:, band] - log_means[band]
+        counts = log_shares[:, band] - log_means[band] + log_parts[band] > -NEGLIGIBLE
+        is_skewed = log_parts[band] > -_MINOR and counts[-1] and (log_values[counts] > _OUTLIER).any()
+        if is_skewed and steepest > tilt and band < len(bands) - 1:
             two = _split(profile, band, tilt, steepest)
         found += two or [Stratum(band, profile.tilts[tilt], log_bound, log_bound > log_bounds.max() - NEGLIGIBLE)]
     return found
