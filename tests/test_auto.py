@@ -52,6 +52,25 @@ def test_a_bounded_law_near_its_end(gap):
     assert_near(gr.tail_probability(gr.Sum(stats.uniform(), 6), 6 - gap, rtol=0.005, rng=1), gap**6 / 720, 0.005)
 
 
+def test_a_density_that_is_infinite_at_its_end():
+    # Two terms with the tail sqrt(1 - x) pass 2 - gap with probability gap pi / 4.
+    model = gr.Sum(stats.beta(1, 0.5), 2)
+    assert_near(gr.tail_probability(model, 2 - 1e-5, rtol=0.005, rng=1), 1e-5 * math.pi / 4, 0.005)
+
+
+def test_a_random_sum_of_bounded_negative_terms():
+    n = np.arange(1, 4)  # each term is at most -1
+    truth = stats.poisson(9).pmf(0) + stats.poisson(9).pmf(n) @ [stats.irwinhall(k).sf(2 * k - 3.7) for k in n]
+    model = gr.Sum(stats.uniform(-2), stats.poisson(9))
+    assert_near(gr.tail_probability(model, -3.7, rtol=0.005, rng=1), truth, 0.005)
+
+
+@pytest.mark.parametrize("case", [case for case in cases("hard") if case["threshold"] in (2100, 2300)], ids=label)
+def test_a_jump_and_a_shift_of_the_sum_are_both_sampled_well(case):
+    estimate = gr.tail_probability(model_of(case["model"]), case["threshold"], replicates=20_000, rng=1)
+    assert_near(estimate, case["probability"], 2e-3)
+
+
 def test_a_rough_pilot_does_not_fool_the_choice():
     model, tail = closed_sum("gamma", 1000)
     for seed in range(4):

@@ -91,6 +91,12 @@ def test_a_curve_is_right_at_every_threshold(family, thresholds):
         assert_near(estimate, tail(estimate.threshold), 0.01)
 
 
+def test_a_quantile_where_one_jump_gives_way_to_two():
+    model = gr.Sum(stats.truncpareto(2.67, 1350), 29)
+    tail = gr.tail_probability(model, 1394, rtol=0.005, rng=1).value
+    assert_near(gr.value_at_risk(model, 1 - tail, rtol=1e-4, rng=2), 1394, 1e-4)
+
+
 def test_close_thresholds_share_draws():
     model, tail = closed_sum("gamma", 10)
     low, high = gr.tail_curve(model, [40, 40.001], rtol=0.02, rng=1)

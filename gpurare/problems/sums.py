@@ -13,6 +13,7 @@ from gpurare.laws.law import Law
 
 _LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
+_STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
 
 
 def typical_moments(law: Law, n: float) -> tuple[float, float]:
@@ -87,8 +88,8 @@ class SumGoal:
 
     @property
     def threshold(self) -> float:
-        """The one to tune for."""
-        return float(self.thresholds[len(self.thresholds) // 2])
+        """The one to tune for: the lowest, since a replicate's value there bounds those at the others."""
+        return float(self.thresholds[0])
 
     @cached_property
     def size_biased(self) -> Counts:
@@ -133,7 +134,7 @@ class SumGoal:
     def table_error(self, value: float) -> float:
         """What the tables and the dropped counts may add to the error of `value`."""
         law, n = self.law, self.typical_count if not self.size_biased.is_empty else 1.0
-        log_needed = max(math.log(max(value, 1e-305)), law.log_tail(self.threshold)) - math.log(n) - 5
+        log_needed = max(math.log(max(value, 1e-305)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
         unknown = self._past_the_table(value, n)
         if unknown > 1e-4 * value and not self.excess:
@@ -148,13 +149,17 @@ class SumGoal:
         return error + unknown + dropped
 
     def _past_the_table(self, value: float, n: float) -> float:
-        law = self.law
+        law, highest = self.law, float(self.thresholds[-1])
         if law.log_depth < -690:
             return 0.0
-        if math.isfinite(law.high):  # only a share of the answer has a term that close to the end
-            log_share = law.log_depth - law.log_tail(min(self.threshold / max(self.counts.last, 1), law.reach))
-            return value * min(n * math.exp(log_share), 1.0)
-        return self.counts.mean * math.exp(law.log_depth) if max(self.jump, self.threshold) > law.reach else 0.0
+        if math.isfinite(law.high):
+            # A share of the answer has a term that close to the end, and is misplaced by at most that distance.
+            typical = min(highest / max(self.counts.last if law.high > 0 else self.counts.first, 1), law.reach)
+            share = min(n * math.exp(law.log_depth - law.log_tail(typical)), 1.0)
+            gap = law.high - law.reach
+            return value * share * (min(_STEEPEST * gap / (law.high - typical), 1.0) if gap else 0.0)
+        needed = highest + max(self.jump - self.threshold, 0.0)
+        return self.counts.mean * math.exp(law.log_depth) if needed > law.reach else 0.0
 
     def one_big_jump(self) -> Floats:
         """The subexponential approximation E[N] P(X > b)."""
