@@ -133,3 +133,13 @@ def test_exact_answers(model, threshold, probability, method):
     estimate = gr.tail_probability(model, threshold, method=method)
     assert (estimate.standard_error, estimate.method, estimate.converged) == (0, "exact", True)
     assert estimate.value == pytest.approx(probability, rel=1e-10, abs=0)
+
+
+def test_twisting_an_infinite_density():
+    estimate = gr.tail_probability(gr.Sum(stats.gamma(0.05), 20), 25, method="twist", rtol=0.01, rng=1)
+    assert_near(estimate, stats.expon.sf(25), 0.01)
+
+
+def test_a_law_too_narrow_to_centre_is_refused():
+    with pytest.raises(gr.InputError, match="cannot be shifted"):
+        gr.tail_probability(gr.Sum(stats.gamma(0.01), 20), 25, method="twist")

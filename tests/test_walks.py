@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from scipy import stats
 from support.reference import assert_near, assert_solves, cases, coefficient_of_variation, label
@@ -104,3 +105,17 @@ def test_an_infinite_expected_run_time_is_announced():
     with pytest.warns(gr.AccuracyWarning) as caught:
         gr.tail_probability(gr.Maximum(stats.lomax(1.9, loc=-3)), 5, rtol=0.05, max_seconds=5, rng=1)
     assert "expected run time is infinite" in str(caught[0].message)
+
+
+def test_service_times_with_an_infinite_density():
+    n = np.arange(1, 5000)
+    waits = -np.expm1(-(stats.gamma(0.1 * n).sf(0.3 * n) / n).sum())  # Spitzer's identity
+    assert_near(gr.tail_probability(gr.Queue(stats.gamma(0.1), 0.3), 0, rtol=0.005, rng=1), waits, 0.005)
+
+
+def test_steps_that_are_nearly_all_alike():
+    model = gr.Queue(stats.weibull_min(0.15), 5200.0)
+    solved = gr.tail_probability(model, 1e7, replicates=400, rng=1)
+    paper = gr.tail_probability(model, 1e7, method=gr.methods.BlanchetGlynn(solve=False), replicates=4000, rng=2)
+    assert paper.relative_error < 0.03 and solved.relative_error < 0.01
+    assert abs(solved.value - paper.value) < 4 * np.hypot(solved.standard_error, paper.standard_error)

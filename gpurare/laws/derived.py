@@ -17,6 +17,8 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     Its `log_total` is the log of that product's integral. With no cap within the table, the
     law is cut off where its table ends, since a tilt would blow up the power law beyond.
     """
+    if law.low and math.isfinite(law.low):  # doubles resolve an infinite density only at 0
+        return tilted(law.affine(1.0, -law.low), theta, cap - law.low).affine(1.0, law.low)
     centre = law.table.centre
     high = law.high if cap < law.reach or math.isfinite(law.high) else law.reach
     knots = law.knots()

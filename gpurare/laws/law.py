@@ -55,6 +55,11 @@ class Law:
             return side._replace(axis=Axis(factor * anchor + offset, factor * scale, factor * end + offset))
 
         centre, right, left = self.table
+        if factor * self.scale < 1e-15 * abs(shift):
+            raise InputError(
+                f"{self.name} cannot be shifted by {shift / factor:.3g}: a quarter of it lies within "
+                f"{self.scale:.1g} of its median, which a floating-point number would no longer resolve"
+            )
         law = object.__new__(Law)
         law.name, law.log_total, law._errors, law._rows = self.name, self.log_total, self._errors, {}
         law.table = LawTable(factor * centre + shift, moved(right, shift), moved(left, -shift))

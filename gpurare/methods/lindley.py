@@ -30,16 +30,21 @@ def _renewal_measure(law: Law, width: float, log_excess: float) -> tuple[Floats,
     series = np.concatenate([down[:1], -up, np.zeros(6 * _CELLS), down[:0:-1]])  # (1 - E z^X) / (1 - 1 / z)
     spectrum = np.fft.rfft(series)
     cepstrum = np.fft.irfft(np.log(np.abs(spectrum)) + 1j * np.unwrap(np.angle(spectrum)))
-    never = math.exp(cepstrum[1 : len(series) // 2].sum())
+    never = float(np.exp(cepstrum[1 : len(series) // 2].sum()))
     cepstrum[1 : len(series) // 2] = 0
     inverse = np.fft.irfft(np.exp(-np.fft.rfft(cepstrum)))
     return np.maximum(np.cumsum(np.append(inverse[0], inverse[:-_NEAR_CELLS:-1])), 1e-12), never
 
 
-def _ladder_log_tail(law: Law, integrated: Law, x: Floats) -> Floats:
-    """log P(the walk ever rises, and by more than x)."""
-    width = (2 * math.exp(integrated.log_total) - law.mean) / 16
-    visits, never = _renewal_measure(law, width, integrated.log_total)
+def _ladder_log_tail(law: Law, integrated: Law, x: Floats) -> Floats | None:
+    """log P(the walk ever rises, and by more than x), or None if no lattice gives a probability."""
+    for cells_per_step in (16, 5, 1.5):  # a fine lattice can fail on steps that are nearly all alike
+        width = (2 * math.exp(integrated.log_total) - law.mean) / cells_per_step
+        visits, never = _renewal_measure(law, width, integrated.log_total)
+        if 1e-12 < never < 1.1 and np.isfinite(visits).all():
+            break
+    else:
+        return None
     near = log_sum_exp(np.log(visits) + law.table.log_tail(x[:, None] + width * np.arange(_NEAR_CELLS)), axis=1)
     far = integrated.log_total + integrated.table.log_tail(x + width * (_NEAR_CELLS - 0.5))
     logs = np.logaddexp(near, far + math.log(never / -law.mean))
@@ -92,7 +97,9 @@ def maximum_law(law: Law, log_depth: float) -> Law | None:
     integrated, rise = integrated_tail(law, 0.0), float(law.table.upper_quantile(law.log_tail(0.0) - 1))
     x = rise * np.expm1(np.cumsum(np.clip(0.04 + 0.001 * (np.arange(_MOST_NODES) - 200), 0.04, 0.3)) - 0.04)
     with np.errstate(all="ignore"):
-        log_v = _renewal_solution(x, np.maximum(_ladder_log_tail(law, integrated, x), -1e4), log_depth)
+        if (log_ladder := _ladder_log_tail(law, integrated, x)) is None:
+            return None
+        log_v = _renewal_solution(x, np.maximum(log_ladder, -1e4), log_depth)
         if not log_v[-1] < log_depth or len(log_v) < 8:
             return None
         log_weights, rates = _exponentials(x[: len(log_v)], log_v)
