@@ -9,10 +9,11 @@ from gpurare.laws.counts import CountTable
 from gpurare.laws.sampler import Sampler
 from gpurare.laws.tables import uniform
 from gpurare.limits import number_between
-from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.oracle import sum_and_largest
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import SumGoal
+from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
 from gpurare.stream import Purpose, Stream
 
 

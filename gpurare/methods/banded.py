@@ -18,11 +18,12 @@ from gpurare.limits import whole_number
 from gpurare.methods import banded_strata
 from gpurare.methods.banded_walk import walk_parts
 from gpurare.methods.bands import Bands
-from gpurare.methods.base import FIXED_SUM, HORIZON, RANDOM_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.line import Line
 from gpurare.methods.payoff import Payoff
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Goal, Problem, SumGoal, WalkGoal, WalkProblem
+from gpurare.problems.kinds import FIXED_SUM, HORIZON, RANDOM_SUM
 from gpurare.stream import Purpose, Stream
 
 

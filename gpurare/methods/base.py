@@ -7,9 +7,6 @@ from gpurare.errors import InputError
 from gpurare.plan import Plan
 from gpurare.problems import Problem, SumProblem, WalkProblem
 
-FIXED_SUM, RANDOM_SUM = "a fixed sum", "a random sum"
-HORIZON, FOR_EVER = "a maximum over a horizon", "a maximum with no horizon"
-
 
 @dataclass(frozen=True)
 class Method:

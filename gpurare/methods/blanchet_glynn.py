@@ -15,11 +15,12 @@ from gpurare.laws.piecewise import Piecewise, horner
 from gpurare.laws.sampler import Sampler
 from gpurare.laws.tables import Axis, LawTable
 from gpurare.limits import real_number, too_small
-from gpurare.methods.base import FOR_EVER, Method
+from gpurare.methods.base import Method
 from gpurare.methods.ladder import Envelope, Ladder, integrated_tail_ladder, solved_ladder
 from gpurare.methods.oracle import run_walks
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Problem, WalkGoal, WalkProblem
+from gpurare.problems.kinds import FOR_EVER
 from gpurare.stream import Stream
 
 _DEPTH = 15.0  # the tables reach this far in log v beyond the start, which one walk in e^15 does

@@ -11,11 +11,12 @@ from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.sampler import Sampler
 from gpurare.limits import did_you_mean, whole_number
-from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.oracle import sum_and_largest
 from gpurare.methods.payoff import Payoff
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import SumGoal
+from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
 from gpurare.stream import Stream
 
 COUNT_VARIANTS = ["size_biased", "plain", "control_variate", "stratified"]

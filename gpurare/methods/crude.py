@@ -7,11 +7,12 @@ import numpy as np
 from gpurare.arrays import Floats
 from gpurare.laws.counts import CountTable
 from gpurare.laws.sampler import Sampler
-from gpurare.methods.base import FIXED_SUM, HORIZON, RANDOM_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.oracle import sum_and_largest
 from gpurare.methods.passage import PassageKernel
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Goal, WalkGoal
+from gpurare.problems.kinds import FIXED_SUM, HORIZON, RANDOM_SUM
 from gpurare.stream import Stream
 
 

@@ -11,10 +11,11 @@ from gpurare.laws.counts import CountTable
 from gpurare.laws.sampler import Sampler
 from gpurare.laws.tables import uniform
 from gpurare.limits import MAX_COUNT, number_between, whole_number
-from gpurare.methods.base import FIXED_SUM, RANDOM_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.oracle import run_walks
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import SumGoal
+from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
 from gpurare.stream import Purpose, Stream
 
 

@@ -8,11 +8,12 @@ from gpurare.errors import InputError
 from gpurare.laws.derived import tilted
 from gpurare.laws.law import Law
 from gpurare.limits import too_small
-from gpurare.methods.base import FOR_EVER, Method
+from gpurare.methods.base import Method
 from gpurare.methods.chernoff import increasing_root, log_mgf
 from gpurare.methods.passage import PassageKernel
 from gpurare.plan import Part, Plan
 from gpurare.problems import Problem, WalkGoal, WalkProblem
+from gpurare.problems.kinds import FOR_EVER
 
 
 @lru_cache(maxsize=16)

@@ -9,13 +9,13 @@ from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.law import Law
 from gpurare.limits import number_between
-from gpurare.methods.base import FIXED_SUM, HORIZON
 from gpurare.methods.chernoff import chernoff_tilt, increasing_root, log_mgf
 from gpurare.methods.line import Line
 from gpurare.methods.particles import ParticleMethod
 from gpurare.methods.sisr_kernels import JumpsKernel, SisrKernel, WalkJumpKernel
 from gpurare.plan import Part, Plan
 from gpurare.problems import Goal, WalkGoal
+from gpurare.problems.kinds import FIXED_SUM, HORIZON
 from gpurare.problems.sums import typical_moments
 
 _STEP_COST = 14

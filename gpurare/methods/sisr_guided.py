@@ -15,10 +15,10 @@ from gpurare.arrays import Floats, Words
 from gpurare.errors import InputError
 from gpurare.laws.tables import LawTable, uniform
 from gpurare.limits import number_between, real_numbers
-from gpurare.methods.base import FIXED_SUM
 from gpurare.methods.particles import ParticleKernel, ParticleMethod
 from gpurare.plan import Part, Plan
 from gpurare.problems import SumGoal
+from gpurare.problems.kinds import FIXED_SUM
 
 _EXACT_ROWS = 1024  # beyond this many steps to go, several share a row of the guide
 _MOST_POINTS = 512

@@ -10,10 +10,11 @@ from gpurare.laws.counts import CountTable
 from gpurare.laws.derived import tilted
 from gpurare.laws.sampler import Sampler
 from gpurare.limits import number_between
-from gpurare.methods.base import FIXED_SUM, Method
+from gpurare.methods.base import Method
 from gpurare.methods.chernoff import chernoff_tilt, log_mgf
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import SumGoal
+from gpurare.problems.kinds import FIXED_SUM
 from gpurare.stream import Stream
 
 

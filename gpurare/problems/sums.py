@@ -10,6 +10,7 @@ from gpurare.arrays import Floats, log_sum_exp
 from gpurare.laws.counts import CountLaw, Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
+from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
 
 _LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
@@ -43,7 +44,7 @@ class SumProblem:
 
     @property
     def kind(self) -> str:
-        return "a fixed sum" if self.count.is_fixed else "a random sum"
+        return FIXED_SUM if self.count.is_fixed else RANDOM_SUM
 
     @property
     def support(self) -> tuple[float, float]:

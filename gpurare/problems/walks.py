@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.laws.law import Law
+from gpurare.problems.kinds import FOR_EVER, HORIZON
 from gpurare.problems.sums import SumProblem, expected_excess
 
 
@@ -23,7 +24,7 @@ class WalkProblem:
 
     @property
     def kind(self) -> str:
-        return "a maximum with no horizon" if self.horizon is None else "a maximum over a horizon"
+        return FOR_EVER if self.horizon is None else HORIZON
 
     @property
     def support(self) -> tuple[float, float]:
