@@ -30,7 +30,8 @@ using Mask = Int;
 DEVICE Real real(double x) { return x - Real{}; }
 DEVICE Int integer(int64 x) { return x + Int{}; }
 DEVICE Word word(uint64 x) { return x + Word{}; }
-DEVICE Real to_real(Int x) { return __builtin_convertvector(x, Real); }
+// For sizes below 2^51. Only AVX-512 has an instruction for it.
+DEVICE Real to_real(Int x) { return (Real)(x + (Int)real(0x1.8p52)) - 0x1.8p52; }
 DEVICE Int to_int(Real x) { return __builtin_convertvector(x, Int); }
 DEVICE Word bits_of(Real x) { return (Word)x; }
 DEVICE Real from_bits(Word x) { return (Real)x; }
@@ -98,6 +99,10 @@ template <class T, class Lanes> DEVICE void scatter(T* array, Int index, Lanes v
 #if defined(__AVX512DQ__)
   _mm512_mask_i64scatter_epi64(array, warp_ballot(m), (__m512i)index, (__m512i)value, 8);
 #else
+  if (all(m)) {
+    UNROLL for (int i = 0; i < kWarp; ++i) array[index[i]] = value[i];
+    return;
+  }
   for (int i = 0; i < kWarp; ++i)
     if (m[i]) array[index[i]] = value[i];
 #endif
@@ -124,6 +129,11 @@ struct Spilled {
 
 // Adds one to counters[index] in the lanes of `m`, and returns what it was.
 DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
+  if (all(m)) {
+    Int tickets{};
+    UNROLL for (int i = 0; i < kWarp; ++i) tickets[i] = static_cast<int64>(counters[index[i]]++);
+    return tickets;
+  }
   Spilled tickets(index);
   for (unsigned rest = warp_ballot(m); rest; rest &= rest - 1) {
     int64& ticket = tickets.lanes[first_lane(rest)];
