@@ -30,8 +30,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # The build folder is kept, so that adding an extra does not compile the kernels again.
+# That rules out pip's build isolation, so extras that come as source need a recent setuptools here.
 .PRECIOUS: $(VENV)/.with-%
 $(VENV)/.with-%: pyproject.toml CMakeLists.txt $(KERNELS) | $(BIN)/python
-	$(BIN)/python -m pip install -q "scikit-build-core>=0.11" "nanobind>=2.4" "cmake>=3.18" ninja
+	$(BIN)/python -m pip install -q "scikit-build-core>=0.11" "nanobind>=2.4" "cmake>=3.18" ninja "setuptools>=77"
 	$(BIN)/python -m pip install -q --no-build-isolation -Cbuild-dir=$(VENV)/build -e ".[$*]"
 	touch $@
