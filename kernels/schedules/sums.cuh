@@ -10,6 +10,8 @@
 struct Sums {
   static constexpr int kTile = 512, kBins = 128, kLong = 2 * kBins;
   static constexpr int kTeamsPerProcessor = kHalfOccupancy;  // caps the registers
+  // `finish` is one long chain of dependent steps. A CPU overlaps such chains only if they come back to back.
+  static constexpr int kFinishedTogether = kInterleave > 1 ? 16 : 1;
 
   // Merges the increments below `increments` of the Philox calls index + i * stride, for i < N.
   template <int N, bool kAllWanted, class K>
@@ -36,6 +38,9 @@ struct Sums {
     typename K::Totals totals = K::Totals::none();
     for (; all(2 * (index + (kInterleave - 1) * stride) + 1 < increments); index += kInterleave * stride)
       add<kInterleave, true>(k, totals, stream, index, stride, increments);
+    if constexpr (kInterleave > 1)
+      for (; any(2 * (index + stride) < increments); index += 2 * stride)
+        add<2, false>(k, totals, stream, index, stride, increments);
     for (; any(2 * index < increments); index += stride) add<1, false>(k, totals, stream, index, stride, increments);
     return totals;
   }
@@ -107,18 +112,27 @@ struct Sums {
     return {start + slot, {(Int)(entry >> 32), gather(tile.log_weights, slot)}, live};
   }
 
+  // Whether place i is the j-th of those finished together. Testing j == 0 first leaves a GPU no loop, and no spill.
+  DEVICE static bool together(int j, int i, int size) { return j == 0 || (j < kFinishedTogether && i < size); }
+
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
     Tile& tile = *reinterpret_cast<Tile*>(shared);
     const int share = (int)launch.warp_share < kWarp ? (int)launch.warp_share : kWarp, most = kTile / kWarp * share;
     for (int start = (int)team_index() * most; start < (int)launch.count; start += (int)team_count() * most) {
       const int size = (int)launch.count - start < most ? (int)launch.count - start : most;
       if (!k.count.is_fixed()) sort(k, launch, start, size, tile);
-      for (int i = team_warp() * share; i < size; i += team_warps() * share) {
-        const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
-        const auto totals = fold_warp(k, launch, own.index, own.live ? k.increments(own.count.n) : integer(0));
-        forget(i);  // looked up again, so that nothing of it takes registers from the hot loop
-        const Replicate again = at(k, tile, start, i, i + share < size ? i + share : size);
-        k.finish(totals, again.count, launch.stream(again.index), Output{launch, again.index, again.live});
+      const int stride = team_warps() * share;
+      for (int first = team_warp() * share; first < size; first += kFinishedTogether * stride) {
+        typename K::Totals totals[kFinishedTogether];
+        ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
+          const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
+          totals[j] = fold_warp(k, launch, own.index, own.live ? k.increments(own.count.n) : integer(0));
+        }
+        forget(first);  // looked up again, so that nothing of it takes registers from the hot loop
+        ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
+          const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
+          k.finish(totals[j], own.count, launch.stream(own.index), Output{launch, own.index, own.live});
+        }
       }
     }
   }
