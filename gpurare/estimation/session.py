@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from itertools import chain, islice, takewhile
+from itertools import takewhile
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Session:
         return list(sequence.generate_state(count, np.uint64).tolist())
 
     def _replies(
-        self, tasks: Iterator[Task], limit: float, checkpoint: Checkpoint
+        self, tasks: Iterator[Task], total_work: float, limit: float, checkpoint: Checkpoint
     ) -> Iterator[tuple[Task, Reply | None]]:
         settings, handed_out = self.settings, []
 
@@ -60,8 +60,7 @@ class Session:
             return task
 
         replies: Iterator[Reply | None]
-        head = list(islice(tasks, 6))
-        tasks = map(noted, chain(head, tasks))
+        tasks = map(noted, tasks)
         if settings.executor is not None:
             where = (run_on_worker, settings.backend, settings.device)
             replies = in_order(
@@ -70,11 +69,7 @@ class Session:
                 2 * self._workers,
                 checkpoint,
             )
-        elif (
-            sum(work_of(piece.span) for task in head for piece in task) > _WORTH_THREADS
-            and settings.threads > 1
-            and self._local.uses_threads
-        ):
+        elif total_work > _WORTH_THREADS and settings.threads > 1 and self._local.uses_threads:
             pool = thread_pool(settings.threads)
             replies = in_order(
                 lambda task: pool.submit(run_task, self._local, task, checkpoint),
@@ -108,7 +103,7 @@ class Session:
         tasks = takewhile(lambda _: time.monotonic() < last_start, tasks_of(spans, self._rule, work))
         before = sum(tally.count * span.part.cost for tally, span in zip(tallies, spans, strict=True))
         try:
-            for task, reply in self._replies(tasks, limit, checkpoint):
+            for task, reply in self._replies(tasks, total, limit, checkpoint):
                 if reply is None:
                     raise Abandoned
                 self._backends.add(reply[0])
