@@ -249,5 +249,6 @@ struct Line {
   double start, slope;
 
   DEVICE double at(int64 step) const { return start + slope * static_cast<double>(step); }
-  DEVICE Real at_each(Int step) const { return start + slope * to_real(step); }
+  DEVICE Real at_real(Real x) const { return start + slope * x; }
+  DEVICE Real at_each(Int step) const { return at_real(to_real(step)); }
 };

@@ -47,7 +47,7 @@ struct Kernel {
     const Int item = in_band.pick(w), cell = first_in_band + item;
     others.merge(term({law.cells.draw(cell, w), gather(in_band.log_weights, item), cell}));
     if (left_to_other.slope != 0.0)
-      others.members *= 1.0 + exp(smaller(left_to_other.start + left_to_other.slope * others.sum, real(600.0)));
+      others.members *= 1.0 + exp(smaller(left_to_other.at_real(others.sum), real(600.0)));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
     payoff.put(law.cells.table, others.sum, others.largest, log_weight, real(0.0), stream, output);
   }
