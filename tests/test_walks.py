@@ -117,5 +117,5 @@ def test_steps_that_are_nearly_all_alike():
     model = gr.Queue(stats.weibull_min(0.15), 5200.0)
     solved = gr.tail_probability(model, 1e7, replicates=400, rng=1)
     paper = gr.tail_probability(model, 1e7, method=gr.methods.BlanchetGlynn(solve=False), replicates=4000, rng=2)
-    assert paper.relative_error < 0.03 and solved.relative_error < 0.01
+    assert paper.relative_error < 0.004 and solved.relative_error < 0.004
     assert abs(solved.value - paper.value) < 4 * np.hypot(solved.standard_error, paper.standard_error)
