@@ -3,16 +3,17 @@
 import ast
 import math
 import operator
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy import stats
 
+from gpurare import commas
 from gpurare.errors import InputError
 from gpurare.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.models import Maximum, Model, Queue, Ruin, Sum
+from gpurare.quiet import quietly
 
 _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
@@ -28,6 +29,32 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+_PARETOS = "pareto(b), which starts at 1 with the tail x^-b, or lomax(c), which starts at 0 with the tail (1 + x)^-c"
+# What textbooks, R and other packages call SciPy's laws.
+_SYNONYMS = {
+    synonym: meant
+    for meant, synonyms in {
+        "'weibull_min'": "weibull",
+        "'fisk'": "loglogistic llogis",
+        "'genpareto'": "gpd generalizedpareto generalisedpareto",
+        "'genextreme', whose c is minus the usual shape": "gev",
+        "'invweibull'": "frechet",
+        "'gumbel_r'": "gumbel",
+        "'lognorm'": "lognormal lnorm",
+        "'expon'": "exponential",
+        "'norm'": "gaussian",
+        "'t'": "student studentt",
+        "'invgauss'": "inversegaussian",
+        "'nbinom'": "negativebinomial negbin",
+        _PARETOS: "pareto1 pareto2 paretoi paretoii",
+    }.items()
+    for synonym in synonyms.split()
+}
+
+
+class Reading(NamedTuple):
+    model: Model
+    doubts: tuple[str, ...]  # where the text may mean something else
 
 
 def _table_of_counts(*, values: Any) -> Any:
@@ -59,7 +86,7 @@ def _name(node: ast.Name | ast.Attribute, names: Mapping[str, Any]) -> Any:
     if name in _CONSTANTS:
         return _CONSTANTS[name]
     if name not in names:
-        raise InputError(f"unknown name {name!r:.60} in the model{did_you_mean(name[:60], list(names))}")
+        raise InputError(f"unknown name {name!r:.60} in the model{did_you_mean(name[:60], list(names), _SYNONYMS)}")
     return names[name]
 
 
@@ -82,7 +109,8 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
         if isinstance(function, _FAMILIES) and isinstance(error, TypeError):
             optional = "loc and scale" if isinstance(function, stats.rv_continuous) else "loc"
             takes = f"{function.shapes}, and optionally {optional}" if function.shapes else f"only {optional}"
-            raise InputError(f"{_shown(node)} has the wrong parameters: {function.name} takes {takes}") from None
+            which = f". The two Paretos are {_PARETOS}" if function.name in ("pareto", "lomax") else ""
+            raise InputError(f"{_shown(node)} has the wrong parameters: {function.name} takes {takes}{which}") from None
         reason = str(error).replace(".__init__()", "").replace("_table_of_counts()", "rv_discrete").splitlines()
         raise InputError(f"{_shown(node)} is invalid: {''.join(reason[:1]):.200}") from None
 
@@ -119,23 +147,40 @@ def _value(node: ast.AST, names: Mapping[str, Any]) -> Any:
     raise InputError(f"a model cannot contain {_shown(node)}")
 
 
-def parse_model(text: str, more_names: Mapping[str, Any] | None = None) -> Model:
+def _comma_doubts(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[str, ...]:
+    found = []
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name | ast.Attribute):
+            family = _name(call.func, names)
+            if isinstance(family, _FAMILIES):
+                parameters = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+                found.append(commas.reading(call, parameters, text))
+    return tuple(dict.fromkeys(doubt for doubt in found if doubt))
+
+
+def read_model(text: str, more_names: Mapping[str, Any] | None = None) -> Reading:
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(f"the model is {len(text):,} characters long, past the limit of {MAX_EXPRESSION_LENGTH:,}")
     # Word processors and PDFs put in no-break spaces and true minus signs.
-    text = " ".join(text.replace("\u2212", "-").split())
+    text, names = " ".join(text.replace("\u2212", "-").split()), _allowed() | dict(more_names or {})
+    commas.refuse_separators(text)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = _value(ast.parse(text, mode="eval").body, _allowed() | dict(more_names or {}))
+        with quietly():
+            tree = ast.parse(text, mode="eval").body
+            model = _value(tree, names)
     except SyntaxError as error:
-        raise InputError(f"the model {text!r:.80} does not parse ({error.msg}). Write one like {_EXAMPLE}") from None
+        advice = commas.hint(text) or f". Write one like {_EXAMPLE}"
+        raise InputError(f"the model {text!r:.80} does not parse ({error.msg}){advice}") from None
     except (RecursionError, MemoryError):
         raise InputError("the model is nested too deeply") from None
-    except InputError:
-        raise
+    except InputError as error:
+        raise InputError(f"{error}{commas.hint(text)}") from None
     except ValueError as error:
         raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Sum, Maximum, Queue or Ruin, such as {_EXAMPLE}, not {text!r:.80}")
-    return model
+    return Reading(model, _comma_doubts(tree, names, text))
+
+
+def parse_model(text: str, more_names: Mapping[str, Any] | None = None) -> Model:
+    return read_model(text, more_names).model

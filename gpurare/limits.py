@@ -2,10 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeGuard
 
 from gpurare.errors import InputError
 
+DEFAULT_RTOL = 1e-3
 MAX_COUNT = 10**7
 MIN_PROBABILITY = 1e-300
 MAX_REPLICATES = 2**62
@@ -45,18 +47,24 @@ def whole_number(value: object, name: str, low: int, high: int) -> int:
     return int(value) if isinstance(value, numbers.Integral) else int(number)
 
 
-def did_you_mean(name: str, known: list[str]) -> str:
-    """A hint to append to the message about an unknown name."""
+def did_you_mean(name: str, known: list[str], synonyms: Mapping[str, str] | None = None) -> str:
+    """A hint to append to the message about an unknown name. `synonyms` words it for other tools' names."""
     from difflib import get_close_matches
 
+    if meant := (synonyms or {}).get(name.lower().replace("_", "")):
+        return f"; did you mean {meant}?"
     by_lowercase = {candidate.lower(): candidate for candidate in known}
     close = get_close_matches(name.lower(), by_lowercase, n=3)
     return f"; did you mean {' or '.join(repr(by_lowercase[c]) for c in close)}?" if close else "."
 
 
+def is_sequence(values: object) -> TypeGuard[Iterable[object]]:
+    return not isinstance(values, str | bytes) and isinstance(values, Iterable) and getattr(values, "shape", None) != ()
+
+
 def real_numbers(values: object, name: str) -> list[float]:
     """A non-empty sequence of numbers, as floats."""
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable) or getattr(values, "shape", None) == ():
+    if not is_sequence(values):
         raise InputError(f"{name} must be a sequence of numbers, not {values!r:.60}")
     floats = [real_number(value, f"each of {name}") for value in values]
     if not floats:

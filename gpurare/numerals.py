@@ -64,3 +64,11 @@ class Numerals:
         if whole and number == number.to_integral_value() and abs(number) < 1e300:
             return int(number)
         return float(number / 100 if percent else number)
+
+
+def decimal_comma_doubt(text: str, name: str, value: float) -> tuple[str, ...]:
+    """For a place where commas also separate things: how a number with a decimal comma was read."""
+    parts = _parts(text)
+    if parts is None or _decimal_mark(parts[1]) != "," or "." in parts[1]:
+        return ()
+    return (f"{name} {text.strip()!r} was read as the one number {value!r}, with a decimal comma",)

@@ -1,6 +1,5 @@
 """The kernels as CuPy RawKernels."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
 from gpurare.backends.cuda_source import cuda_source
 from gpurare.errors import BackendError
 from gpurare.moments import Moments
+from gpurare.quiet import quietly
 
 _TEAMS_PER_PROCESSOR = 4
 
@@ -26,8 +26,7 @@ def _first_line(error: Exception) -> str:
 
 def _cupy() -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             return import_module("cupy")
     except ModuleNotFoundError:
         raise BackendError("the cuda back end needs CuPy: install the extra 'cuda13' or 'cuda12'") from None

@@ -1,6 +1,7 @@
 """Turns rows into checked jobs, and runs one."""
 
 import hashlib
+import os
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.batch.reading import Row, Table, is_blank, trimmed
-from gpurare.errors import InputError
+from gpurare.errors import BackendError, InputError
 from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.estimation.results import Estimate
+from gpurare.estimation.results import Estimate, with_doubts
 from gpurare.estimation.settings import SEED_LIMIT, Settings
-from gpurare.expression import parse_model
-from gpurare.laws.counts import count_law_of
+from gpurare.expression import parse_model, read_model
+from gpurare.laws.count_law import count_law_of
 from gpurare.limits import real_number
 from gpurare.models import Sum
-from gpurare.numerals import Numerals
+from gpurare.numerals import Numerals, decimal_comma_doubt
 from gpurare.problems import problem_of
 
 _NUMBERS = ("threshold", "level", "rtol", "replicates", "seed")
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     rtol: float
     replicates: int | None
     seed: int
+    doubts: tuple[str, ...] = ()  # about how the row was read
 
     @property
     def key(self) -> str:
@@ -53,7 +55,7 @@ def _row_seed(batch_seed: int, number: int) -> int:
     return int(np.random.SeedSequence(batch_seed, spawn_key=(0, number)).generate_state(1, np.uint64)[0]) % SEED_LIMIT
 
 
-def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], row_seed: int) -> Job:
+def _job(row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str, Any], row_seed: int) -> Job:
     if row.fault:
         raise InputError(row.fault)
     given = {name: trimmed(c) if isinstance(c, str) else c for name, c in row.cells.items() if not is_blank(c)}
@@ -70,7 +72,10 @@ def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], row_seed: int) 
         raise InputError(
             f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
         )
-    model, method, seed = parse_model(text), given.get("method", defaults["method"]), given.get("seed", row_seed)
+    model, doubts = read_model(text)
+    if commas_separate and "threshold" in given and isinstance(typed := row.cells["threshold"], str):
+        doubts += decimal_comma_doubt(typed, "threshold", float(given["threshold"]))
+    method, seed = given.get("method", defaults["method"]), given.get("seed", row_seed)
     if isinstance(method, str):
         method = re.sub(r"[- ]", "_", method.lower())
     if not isinstance(seed, int | float):
@@ -82,42 +87,37 @@ def _job(row: Row, numerals: Numerals, defaults: dict[str, Any], row_seed: int) 
         settings.method._accept(problem_of(model))
     elif isinstance(model, Sum):
         count_law_of(model.count)
-    if "level" in given:
-        return Job(
-            text,
-            (VALUE_AT_RISK, SHORTFALL),
-            checked_level(given["level"]),
-            method,
-            settings.rtol,
-            settings.replicates,
-            settings.seed,
-        )
-    return Job(
-        text,
-        (TAIL,),
-        real_number(given["threshold"], "threshold"),
-        method,
-        settings.rtol,
-        settings.replicates,
-        settings.seed,
-    )
+    quantities = (VALUE_AT_RISK, SHORTFALL) if "level" in given else (TAIL,)
+    at = checked_level(given["level"]) if "level" in given else real_number(given["threshold"], "threshold")
+    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, doubts)
+
+
+def _row_error(error: Exception) -> str:
+    """Whatever goes wrong with one row is that row's error. A back end that fails would fail them all."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, BackendError) or os.environ.get("GPURARE_TRACEBACK"):
+        raise error
+    return f"unexpected {type(error).__name__}: {error}. Set GPURARE_TRACEBACK=1 to see where"
 
 
 def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int) -> Iterator[Job | str]:
     """Each row's job, or what is wrong with it."""
     texts = (cell for row in table.rows for name in _NUMBERS if isinstance(cell := row.cells.get(name), str))
     numerals = Numerals.judging_by(texts, otherwise="" if table.delimiter == ";" else ".")
+    commas_separate = table.delimiter == "," or numerals.marks != {","}
     for number, row in enumerate(table.rows, 1):
         try:
-            yield _job(row, numerals, defaults, _row_seed(batch_seed, number))
-        except InputError as error:
-            yield str(error)
+            yield _job(row, numerals, commas_separate, defaults, _row_seed(batch_seed, number))
+        except Exception as error:
+            yield _row_error(error)
 
 
 def run_job(job: Job, where: dict[str, Any]) -> list[Estimate] | str:
-    """The job's estimates, or why it was refused."""
+    """The job's estimates, or why it has none."""
     try:
         settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
-        return [estimates(parse_model(job.model), quantity, [job.at], settings)[0] for quantity in job.quantities]
-    except InputError as error:
-        return str(error)
+        model = parse_model(job.model)
+        return [with_doubts(estimates(model, what, [job.at], settings)[0], job.doubts) for what in job.quantities]
+    except Exception as error:
+        return _row_error(error)

@@ -18,12 +18,12 @@ from gpurare.backends.cuda import device_count
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.estimation.plot import matplotlib_module
-from gpurare.estimation.results import Curve, Estimate, with_error
+from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
 from gpurare.estimation.settings import Settings, usable_threads
-from gpurare.expression import parse_model
+from gpurare.expression import read_model
 from gpurare.json_text import json_line
 from gpurare.limits import real_number
-from gpurare.numerals import Numerals
+from gpurare.numerals import Numerals, decimal_comma_doubt
 
 _log = logging.getLogger("gpurare")
 _read = Numerals().read
@@ -78,11 +78,13 @@ def _figure_for(path: Path) -> Any:
 
 
 def tail(arguments: Namespace) -> int:
-    model = parse_model(arguments.model)
+    model, doubts = read_model(arguments.model)
     thresholds = [real_number(_read(text, "the threshold"), "the threshold") for text in arguments.thresholds]
     figure = None if arguments.plot is None else _figure_for(Path(arguments.plot))
     with _options(arguments) as options:
         found = estimates(model, TAIL, thresholds, Settings.checked(**options))
+    for k, text in enumerate(arguments.thresholds):
+        found[k] = with_doubts(found[k], doubts + decimal_comma_doubt(text, "the threshold", thresholds[k]))
     _show(found, arguments.json)
     if figure is not None:
         Curve(model, tuple(found)).plot(figure.subplots())
@@ -91,13 +93,13 @@ def tail(arguments: Namespace) -> int:
 
 
 def risk(arguments: Namespace) -> int:
-    model = parse_model(arguments.model)
+    model, doubts = read_model(arguments.model)
     levels = [checked_level(_read(text, "the level", fraction=True)) for text in arguments.levels]
     with _options(arguments) as options:
         settings = Settings.checked(**options)
         for level in levels:
             for quantity in (VALUE_AT_RISK, SHORTFALL):
-                _show(estimates(model, quantity, [level], settings), arguments.json)
+                _show([with_doubts(estimates(model, quantity, [level], settings)[0], doubts)], arguments.json)
     return 0
 
 

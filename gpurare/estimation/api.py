@@ -1,11 +1,13 @@
 """The public functions."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from gpurare.errors import AccuracyWarning
+from gpurare import clock
+from gpurare.errors import AccuracyWarning, InputError
 from gpurare.estimation import doubts
 from gpurare.estimation.job import Result
 from gpurare.estimation.quantile import quantile
@@ -13,8 +15,8 @@ from gpurare.estimation.results import Curve, Estimate
 from gpurare.estimation.session import Session
 from gpurare.estimation.settings import Settings
 from gpurare.estimation.shortfall import shortfall
-from gpurare.estimation.tails import Tails
-from gpurare.limits import number_between, real_number, real_numbers
+from gpurare.estimation.tails import Tails, no_time
+from gpurare.limits import is_sequence, number_between, real_number, real_numbers
 from gpurare.methods.base import Method
 from gpurare.models import Model
 from gpurare.problems import problem_of
@@ -40,17 +42,36 @@ def _estimate(session: Session, quantity: str, at: float, result: Result) -> Est
     )
 
 
+def _allowing_for_missing_mass(result: Result, quantity: str, at: float, chance: float, rtol: float) -> Result:
+    """`chance` is that of a draw from the probability which the tables never found."""
+    if quantity == TAIL:
+        result = result._replace(error=math.hypot(result.error, chance))
+    harmless = {TAIL: rtol * result.value / 2, VALUE_AT_RISK: rtol * min(at, 1 - at) / 4, SHORTFALL: 0.0}[quantity]
+    return result if chance <= harmless else result._replace(doubts=(*result.doubts, doubts.missing_mass(chance)))
+
+
+def _results(model: Model, quantity: str, places: list[float], session: Session) -> list[Result]:
+    settings, tails = session.settings, Tails(problem_of(model), session)
+    if quantity == TAIL:
+        results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
+    elif quantity == VALUE_AT_RISK:
+        results = [quantile(tails, level).result for level in places]
+    else:
+        results = [shortfall(tails, level) for level in places]
+    if not (chance := tails.problem.missing):
+        return results
+    pairs = zip(results, places, strict=True)
+    return [_allowing_for_missing_mass(result, quantity, at, chance, settings.rtol) for result, at in pairs]
+
+
 def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
     """A quantity at each threshold or level. Doubts are recorded, not raised."""
     session = Session(settings)
     try:
-        tails = Tails(problem_of(model), session)
-        if quantity == TAIL:
-            results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
-        elif quantity == VALUE_AT_RISK:
-            results = [quantile(tails, level).result for level in places]
-        else:
-            results = [shortfall(tails, level) for level in places]
+        with clock.limited_to(session.limit):
+            results = _results(model, quantity, places, session)
+    except clock.OutOfTime:
+        results = [no_time(session)] * len(places)
     finally:
         session.progress.close()
     return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]
@@ -96,6 +117,8 @@ def tail_probability(
     Raises `InputError` on bad input and `BackendError` on an unusable back end. Doubt about the result
     is an `AccuracyWarning`, and also stands in its `warnings`.
     """
+    if is_sequence(threshold):
+        raise InputError(f"the threshold must be a number, not {threshold!r:.60}: for several, use tail_curve")
     settings = Settings.checked(
         method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
     )

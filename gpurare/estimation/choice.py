@@ -27,7 +27,7 @@ def _work(plan: Plan, spread: Floats, allowed: Floats) -> float:
 def cheapest(survey: Survey, allowed: Floats, session: Session) -> tuple[Method, Plan]:
     goal, banded_work = survey.goal, survey.work_for(allowed)
     best: tuple[float, Method, Plan] = (banded_work / _MARGIN, Banded(), survey.plan)
-    if banded_work < _SMALL_RUN:
+    if banded_work < _SMALL_RUN or session.expired:
         return best[1:]
     if not goal.excess and survey.value.min() > 0.02:
         plan = Crude()._plan(goal)

@@ -7,6 +7,8 @@ NOTHING = "max_seconds ran out before any replicates finished, so there is no es
 PILOT_ONLY = "max_seconds ran out during the pilot, so this estimate is the pilot's and its error bar is rough"
 FLAT = "the tail is too flat or too noisy at this level for its slope to show, so the quantile's error bar is rough"
 EXTRAPOLATED = "the search ended before it reached the quantile, so this value is extrapolated"
+NEAR_ZERO = "the value is close to 0 beside the spread of the law, so rtol is met relative to that spread only"
+SET_UP = "max_seconds ran out during the set-up, so there is no estimate: the law is slow to evaluate, or irregular"
 ATOM_EDGE = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
 ABANDONED = (
     "max_seconds ran out with long replicates still under way. They were left out with all later ones, "
@@ -43,6 +45,13 @@ def skewed(method: str, advice: str) -> str:
 
 def too_short(independent: int) -> str:
     return f"{independent} independent replicates are too few for the standard error to hold: run more"
+
+
+def missing_mass(chance: float) -> str:
+    return (
+        "the law's density integrates to less than 1. The rest may lie anywhere, such as in a narrow part far out, "
+        f"and may change probabilities by up to {chance:.1g}: normalise the density, or build the law as a Mixture"
+    )
 
 
 def tables_limit(relative: float) -> str:

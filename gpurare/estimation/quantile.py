@@ -11,14 +11,16 @@ from gpurare.errors import InputError
 from gpurare.estimation import doubts
 from gpurare.estimation.job import Result
 from gpurare.estimation.tails import Tails
+from gpurare.laws.law import Law
 from gpurare.limits import TooSmall
 from gpurare.problems import Problem, SumProblem
 from gpurare.problems.sums import typical_moments
 
 _COARSE = 0.02  # the error in log odds of a step of the search
 _SIDE = 0.25  # how far in log odds the two points that give the slope lie from the root
+_NEAR_ZERO = 0.25  # in log odds from the root: a quantile nearer to 0 is found as well as one this far away
 _MOST_STEPS = 80
-_LOW_LEVEL = 0.05
+_EXACT = 1e-9  # a table look-up at least this accurate is reported as exact
 
 
 class Quantile(NamedTuple):
@@ -62,8 +64,7 @@ def _log_odds(p: float) -> float:
 def _guess(problem: Problem, p: float) -> tuple[float, float, float]:
     """The centre, the spread and a rough quantile, from the normal and one-big-jump approximations."""
     if isinstance(problem, SumProblem):
-        law, counts = problem.law, problem.count.down_to(-40.0)
-        n, n_variance = counts.mean, float(np.exp(counts.log_pmf) @ (counts.sizes - counts.mean) ** 2)
+        law, n, n_variance = problem.law, problem.count.mean, problem.count.spread**2
     else:
         law, n, n_variance = problem.big_jumps or problem.make_law(), float(problem.horizon or 1), 0.0
     mean, deviation = typical_moments(law, n)
@@ -71,6 +72,14 @@ def _guess(problem: Problem, p: float) -> tuple[float, float, float]:
         mean = max(mean, 0.0) if problem.horizon else 0.0
     spread = math.hypot(deviation * math.sqrt(max(n, 1.0)), mean * math.sqrt(n_variance))
     jump = law.upper_quantile(min(p / n, 0.5)) + max(n - 1, 0) * mean
+    if isinstance(problem, SumProblem):
+        sizes, masses = problem.count.positive
+        many = sizes[np.cumsum(masses[::-1])[::-1] >= p].max(initial=0.0)  # the count's own quantile
+        spread = min(spread, math.hypot(deviation * math.sqrt(max(n, 1.0)), mean * max(many, n)))
+        jump = max(jump, many * mean) if mean > 0 else jump
+    elif problem.horizon is None:  # Kingman's heavy-traffic approximation
+        spread = max(spread, deviation * (deviation / (-2 * problem.drift)))
+        return 0.0, spread, max(jump, -math.log(p) * deviation * (deviation / (-2 * problem.drift)))
     return n * mean, spread, max(jump, n * mean - NormalDist().inv_cdf(p) * spread) if p < 0.5 else n * mean
 
 
@@ -126,9 +135,8 @@ class _Search:
         for _ in range(12):
             step, x = side / slope, scale.x(u)
             stretch = (scale.x(u + step / 8) - scale.x(u - step / 8)) / (step / 4)
-            wanted = log_error or min(
-                0.9 * rtol * max(abs(x), 1e-3 * _COARSE * stretch / slope) * slope / stretch, _COARSE
-            )
+            least_size = _NEAR_ZERO * stretch / slope if scale.low < 0 < scale.high else 0.0
+            wanted = log_error or min(0.9 * rtol * max(abs(x), least_size) * slope / stretch, _COARSE)
             outer = min(4 * wanted, _COARSE) * side / _SIDE
             heights, results = self.heights([u - step, u, u + step], [outer, wanted, outer], replicates)
             left, middle, right = heights
@@ -154,7 +162,10 @@ class _Search:
             found = Quantile(results[1]._replace(value=scale.x(root), error=error), (1 - self.p) * slope / stretch)
             if abs(t) > 2:
                 found = found._replace(result=found.result._replace(doubts=(doubts.EXTRAPOLATED,)))
-            enough = error <= rtol * abs(found.result.value) and abs(t) < 2 if log_error is None else abs(t) < 1
+            size = max(abs(found.result.value), least_size)
+            enough = error <= rtol * size and abs(t) < 2 if log_error is None else abs(t) < 1
+            if enough and log_error is None and error > rtol * abs(found.result.value):
+                found = found._replace(result=found.result._replace(doubts=(*found.result.doubts, doubts.NEAR_ZERO)))
             if (curved <= noise / 2 and abs(t) < 1 if replicates else enough) or self.tails.session.expired:
                 break
             if results[1].doubts and abs(t) < 1:
@@ -174,6 +185,17 @@ def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, Result]:
     return int(above.value > p * (1 + 1e-12)) - int(above.value + atom < p), above
 
 
+def _one_term(law: Law, p: float) -> Quantile:
+    """A look-up in the law's table, with that table's error."""
+    log_p, x = math.log(p), law.upper_quantile(p)
+    if log_p < law.log_depth and math.isinf(law.high):
+        raise law.too_shallow()
+    doubt = law.tail_error(log_p) if log_p >= law.log_depth else math.inf
+    near, far = law.table.upper_quantile(np.array([min(max(log_p + doubt, law.log_depth), 0.0), log_p - doubt]))
+    error = (min(far, law.high) - near) / 2 if math.isfinite(doubt) else law.high - law.reach
+    return Quantile(Result(x, float(error) if error > _EXACT * max(abs(x), law.scale) else 0.0))
+
+
 def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile:
     """The least x with P(X > x) <= p: to the session's tolerance, or to an error of `log_error` in log odds."""
     problem, settings = tails.form, tails.session.settings
@@ -182,14 +204,9 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Qu
     low, high = problem.support
     if low == high:
         return Quantile(Result(low))
-    atom = (
-        problem.count.down_to(-700.0 if problem.count.high < 4096 else -60.0).probability(0)
-        if isinstance(problem, SumProblem)
-        else 1.0
-    )
+    atom = problem.count.empty if isinstance(problem, SumProblem) else 1.0
     if isinstance(problem, SumProblem) and problem.count.is_fixed and problem.count.high == 1:
-        x = problem.law.upper_quantile(p)
-        return Quantile(Result(x))
+        return _one_term(problem.law, p)
     if atom:
         side, above = _beside_atom(tails, p, atom)
         margin = min(abs(above.value - p), abs(above.value + atom - p))
@@ -210,10 +227,15 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Qu
     return search.settle(near, slope, settings.rtol, log_error, None if log_error else settings.replicates)
 
 
+def mirror_for(tails: Tails, level: float) -> Tails | None:
+    """The tails of -X, if the level is better found there: 1 - P would need far more digits than P."""
+    if level >= 0.5 or not isinstance(tails.problem, SumProblem):
+        return None
+    return Tails(SumProblem(tails.problem.law.reflected(), tails.problem.count), tails.session)
+
+
 def quantile(tails: Tails, level: float, log_error: float | None = None) -> Quantile:
-    """A sum's low levels are found in its left tail, which 1 - P would round away."""
-    if level >= _LOW_LEVEL or not isinstance(tails.problem, SumProblem):
+    if (mirrored := mirror_for(tails, level)) is None:
         return upper_quantile(tails, 1 - level, log_error)
-    mirrored = Tails(SumProblem(tails.problem.law.reflected(), tails.problem.count), tails.session)
     result, hazard = upper_quantile(mirrored, level, log_error)
     return Quantile(result._replace(value=0.0 - result.value), hazard * level / (1 - level))

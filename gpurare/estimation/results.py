@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
 from typing import Any, overload
 
@@ -67,10 +67,20 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, specification: str) -> str:
+        """With a specification, such as ".3e", that of the value."""
+        is_numeric = specification[-1:] in tuple("eEfFgGn%") or "." in specification or "," in specification
+        return format(self.value if is_numeric else str(self), specification)
+
     def __repr__(self) -> str:
         notes = "" if self.converged else ", converged=False"
         notes += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"Estimate({with_error(self.value, self.standard_error)}, method={self.method!r}{notes})"
+
+
+def with_doubts(estimate: Estimate, doubts: tuple[str, ...]) -> Estimate:
+    """Adds doubts about how the question was read."""
+    return replace(estimate, warnings=doubts + estimate.warnings)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ class Session:
         self.progress = Progress(settings.progress)
         self.abandoned = False  # whether unfinished replicates were dropped
         self._deadline = self.started + settings.max_seconds
+        self.limit = self._deadline + 1 + settings.max_seconds / 20  # for work that is under way at the deadline
         self._streams = 0
         self._backends: set[str] = set()
         if settings.executor is None:
@@ -90,7 +91,7 @@ class Session:
         A first round goes on through that period. The run expects `ahead` times this much work.
         """
         total, done, leaving = sum(map(work_of, spans)), 0.0, False
-        limit = max(self._deadline, time.monotonic()) + 1 + self.settings.max_seconds / 20
+        limit = self.limit
 
         def checkpoint() -> None:
             if leaving or time.monotonic() > limit:

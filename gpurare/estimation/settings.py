@@ -14,6 +14,7 @@ from gpurare.methods import _BY_NAME
 from gpurare.methods.base import Method
 
 SEED_LIMIT = 10**15  # a spreadsheet keeps 15 digits
+_SYNONYMS = dict.fromkeys(("gpu", "cupy", "nvidia"), "'cuda'") | dict.fromkeys(("mc", "montecarlo"), "'crude'")
 
 
 def usable_threads() -> int:
@@ -43,7 +44,7 @@ def seed_of(rng: Any) -> int:
 
 def _one_of(name: Any, known: list[str], role: str) -> str:
     if not isinstance(name, str) or name not in known:
-        hint = did_you_mean(str(name)[:60], known)
+        hint = did_you_mean(str(name)[:60], known, _SYNONYMS)
         raise InputError(f"unknown {role} {name!r:.60}{hint} The choices are {', '.join(known)}.")
     return name
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.estimation.job import Result
-from gpurare.estimation.quantile import Quantile, quantile, upper_quantile
+from gpurare.estimation.quantile import Quantile, mirror_for, quantile, upper_quantile
 from gpurare.estimation.tails import Tails
 from gpurare.problems import SumProblem
 
@@ -134,13 +134,21 @@ def shortfall(tails: Tails, level: float) -> Result:
     # Far from zero, the excess is a small part of the answer and may be known less well.
     share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
     rtol = min(0.9 * settings.rtol / share, _ROUGH)
+    # At a low level, E max(X - x, 0) = E X - x + E max(x - X, 0), whose last term is the small one.
+    mirrored, known = mirror_for(tails, level), 0.0
+    if mirrored is not None and isinstance(form, SumProblem) and tails.method._gives_excess and mirrored.form.has_mean:
+        tails, known, rtol = mirrored, form.count.mean * form.law.mean - x, _ROUGH
     for _ in range(4):
         if isinstance(form, SumProblem) and (tails.method._gives_excess or form.count.high <= 1):
-            excess = tails.at([x], [rtol], settings.replicates, excess=True)[0]
+            excess = tails.at([-x if tails is mirrored else x], [rtol], settings.replicates, excess=True)[0]
         else:
             excess = _TailIntegral(tails, x, _width(tails, at, p)).run(rtol, settings.replicates)
-        value, error = x + excess.value / p, math.hypot(excess.error / p, misplaced)
+        value, error = x + (known + excess.value) / p, math.hypot(excess.error / p, misplaced)
         if settings.replicates or not error > settings.rtol * abs(value) or excess.doubts or tails.session.expired:
             break
+        if not excess.error > 0 < excess.value:
+            break
         rtol = min(rtol, excess.error / excess.value) * max(0.8 * settings.rtol * abs(value) / error, 1e-3)
+    if not excess.replicates:
+        excess = excess._replace(replicates=at.result.replicates, method=at.result.method)
     return excess._replace(value=value, error=error, doubts=tuple(dict.fromkeys(at.result.doubts + excess.doubts)))

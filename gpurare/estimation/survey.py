@@ -72,13 +72,15 @@ class Survey:
         """A lower bound on the standard deviation of one replicate of `method`, where theory gives one."""
         goal, value = self.goal, np.maximum(self.value, 1e-305)
         if isinstance(method, Crude):
-            total = goal.counts.between(1).total if isinstance(goal, SumGoal) else 1.0
+            total = 1.0
+            if isinstance(goal, SumGoal):
+                total, value = goal.counts.between(1).total, np.maximum(value - goal.known, 0.0)
             return np.sqrt(value) * np.sqrt(np.maximum(total - value - 3 * self.error, 0.0))
         if not (isinstance(method, Conditional) and isinstance(goal, SumGoal)):
             return np.zeros(self._outputs)
         summary, masses = self.run.summary, np.array([part.label for part in self.plan.parts])
         shares = summary.means[:, : self._outputs] / value
-        squared_cv = np.array([rare_band_variance(goal, masses, column) for column in shares.T])
+        squared_cv = np.array([rare_band_variance(masses, column) for column in shares.T])
         if self._log_unit is not None:
             with np.errstate(divide="ignore"):
                 logs = np.log(summary.value[self._outputs :]) + self._log_unit - 2 * np.log(value)

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gpurare import clock
 from gpurare.arrays import Floats
+from gpurare.estimation import doubts
 from gpurare.estimation.choice import default_method
 from gpurare.estimation.job import Job, Result
 from gpurare.estimation.session import Session
@@ -20,6 +22,11 @@ _AUDIT_WORK = 2**26  # an audit may cost this much however short the run
 _EXACT = 1e-9  # a table look-up at least this accurate is reported as exact
 
 
+def no_time(session: Session) -> Result:
+    method = session.settings.method
+    return Result(math.nan, math.inf, method="auto" if method is None else method.name, doubts=(doubts.SET_UP,))
+
+
 class Tails:
     def __init__(self, problem: Problem, session: Session):
         self.problem, self.session = problem, session
@@ -30,6 +37,8 @@ class Tails:
     def exact(self, threshold: float) -> Result | None:
         if (value := self.problem.exact(threshold)) is None and (value := self.form.exact(threshold)) is None:
             return None
+        if 0 < value < MIN_PROBABILITY:
+            raise too_small()
         why = (f"the probability is exactly 1, because {self.certain}",) if self.certain and value else ()
         return Result(value, doubts=why)
 
@@ -37,7 +46,7 @@ class Tails:
         if isinstance(goal.problem, WalkProblem) and goal.problem.horizon is None:
             if goal.problem.as_sum is None or goal.problem.as_sum.exact(goal.threshold) is not None:
                 return None
-            goal = goal.problem.as_sum.goal(goal.thresholds)
+            goal = goal.problem.as_sum.goal(goal.thresholds, rtol=goal.rtol)
         plan = banded_plan(goal, self.method)
         if replicates is not None and not isinstance(self.method, Banded):
             work, replicate = pilot_size(plan) * sum(part.cost for part in plan.parts), plan.parts[0].cost / 2
@@ -61,7 +70,7 @@ class Tails:
         self, thresholds: Floats, rtols: Floats, replicates: int | None, excess: bool = False
     ) -> Iterator[Job | Result]:
         """What covers ascending thresholds that have no exact answer, in their order."""
-        goal = self.form.goal(thresholds, excess)
+        goal = self.form.goal(thresholds, excess, float(rtols.min()))
         if isinstance(goal, SumGoal) and goal.is_exact:
             yield from self._look_up(goal)
             return
@@ -88,31 +97,40 @@ class Tails:
         law = self.form.law  # a light tail says little about its sum's: the survey decides
         return not law.is_heavy or law.log_tail(group[0]) - law.log_tail(threshold) < math.log(_SHARED_RANGE)
 
+    def _solved(
+        self, group: list[float], tolerance: dict[float, float], replicates: int | None, excess: bool
+    ) -> Iterator[Result]:
+        for job in self.jobs(np.array(group), np.array([tolerance[b] for b in group]), replicates, excess):
+            if isinstance(job, Result):
+                yield job
+                continue
+            if replicates is None:
+                job.refine(np.array([tolerance[b] for b in job.goal.thresholds.tolist()]))
+            else:
+                job.complete(replicates)
+            yield from job.results()
+
     def at(
         self, thresholds: Sequence[float], rtols: Sequence[float], replicates: int | None = None, excess: bool = False
     ) -> list[Result]:
         """P(X > b) at each threshold b, or with `excess` E max(X - b, 0)."""
         tolerance = dict(zip(thresholds, rtols, strict=True))
         found = {b: result for b in tolerance if not excess and (result := self.exact(b)) is not None}
+        found |= {b: Result(0.0) for b in tolerance if excess and b >= self.form.support[1]}
         waiting = sorted(tolerance.keys() - found.keys())
         for group in self._groups(waiting):
-            results = []
-            for job in self.jobs(np.array(group), np.array([tolerance[b] for b in group]), replicates, excess):
-                if isinstance(job, Result):
-                    results.append(job)
-                    continue
-                if replicates is None:
-                    job.refine(np.array([tolerance[b] for b in job.goal.thresholds.tolist()]))
-                else:
-                    job.complete(replicates)
-                results += job.results()
+            try:
+                clock.check()
+                results = list(self._solved(group, tolerance, replicates, excess))
+            except clock.OutOfTime:  # the thresholds that are done are kept
+                results = [no_time(self.session)] * len(group)
             found.update(zip(group, results, strict=True))
         return [found[b] for b in thresholds]
 
     def roughly(self, thresholds: list[float], rtol: float) -> list[float]:
         """The tail at ascending thresholds, for a search. A survey alone will do, as no estimate uses its draws."""
         if isinstance(self.form, SumProblem) and not any(map(self.exact, thresholds)):
-            goal = self.form.goal(np.array(thresholds))
+            goal = self.form.goal(np.array(thresholds), rtol=rtol)
             survey = None if goal.is_exact else self._survey(goal, None)
             if survey is not None:
                 survey.deepen(min(survey.work_for(rtol * survey.value), _AUDIT_WORK))

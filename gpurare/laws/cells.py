@@ -13,6 +13,23 @@ from gpurare.laws.tables import LawTable
 
 CHOICE_BITS = 36  # of a word; the other 28 place the draw in its cell
 _PLACE_BITS = 64 - CHOICE_BITS
+_LOPSIDED = 4.0  # a cell this many times as long as a neighbour holds a gap in the law
+_GAP_PIECES = 16
+
+
+def _cut_at_gaps(table: LawTable, rows: Floats, starts: Floats, masses: Floats) -> tuple[Floats, Floats, Floats]:
+    """Cuts the upper cells that span a gap in the law into pieces of equal length, as no one tilt suits both sides."""
+    unfitted = np.isnan(rows[1:, 0])
+    if not unfitted.any():
+        return rows, starts, masses
+    edges = table.upper_quantile(np.log(np.append(starts[1:], 0.5)))
+    lengths = -np.diff(edges)
+    neighbours = np.minimum(np.append(np.inf, lengths[:-1]), np.append(lengths[1:], np.inf))
+    wide = np.flatnonzero(unfitted & (lengths > _LOPSIDED * neighbours))
+    cuts = table.tail(edges[wide + 1, None] + lengths[wide, None] * np.arange(1, _GAP_PIECES) / _GAP_PIECES)
+    inside = (cuts > starts[wide + 1, None]) & (cuts < (starts + masses)[wide + 1, None])
+    finer = np.union1d(starts, cuts[inside])
+    return rows[np.searchsorted(starts, finer, side="right") - 1], finer, np.diff(finer, append=0.5)
 
 
 class Cells(NamedTuple):
@@ -32,8 +49,9 @@ class Cells(NamedTuple):
             octaves = max(math.ceil(-log_lump / math.log(2)), 2)
             starts, masses = row_probabilities(octaves)
             rows = np.vstack([np.full(8, np.nan), law.quantile_rows(upper, octaves)])
-            order = slice(None, None, -1 if upper else 1)
-            halves.append((rows[order], np.append(0.0, starts)[order], np.append(starts[0], masses)[order]))
+            outward = law.table if upper else law.table.reflected()
+            half = _cut_at_gaps(outward, rows, np.append(0.0, starts), np.append(starts[0], masses))
+            halves.append([column[:: -1 if upper else 1] for column in half])
         rows, starts, masses = (np.concatenate(pair) for pair in zip(*halves, strict=True))
         return cls(law.table, cache_aligned(rows), starts, masses, len(halves[0][0]))
 

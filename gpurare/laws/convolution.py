@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from gpurare import clock
 from gpurare.arrays import Floats, Ints, log_complement, log_sum_exp, ragged_range
 from gpurare.laws.law import GAUSS_POINTS, GAUSS_WEIGHTS, Law
 
 _NEGLIGIBLE = math.log(1e-14)
-_POINTS_AT_ONCE = 64  # keeps the quadrature's arrays in cache
+_INTERVALS_AT_ONCE = 2**15  # keeps the quadrature's arrays in cache
 
 
 def _knots(law: Law) -> Floats:
@@ -64,9 +65,10 @@ def log_tail_of_sum(x: Law, y: Law, totals: Floats) -> Floats:
     would round away the detail of Y when the total is large.
     """
     knots = _knots(x), _knots(y)
-    results = []
+    results, at_once = [], max(_INTERVALS_AT_ONCE // sum(map(len, knots)), 1)
     with np.errstate(all="ignore"):
-        for total in np.array_split(totals.ravel(), totals.size // _POINTS_AT_ONCE + 1):
+        for total in np.array_split(totals.ravel(), totals.size // (at_once + 1) + 1):
+            clock.check()
             half = (total - x.table.centre - y.table.centre) / 2
             cut_x, cut_y = x.table.centre + half, y.table.centre + half
             one_large = np.logaddexp(_log_part(x, y, knots, total, cut_x), _log_part(y, x, knots[::-1], total, cut_y))

@@ -1,16 +1,14 @@
-"""The number of terms of a sum, fixed or random, as a table."""
+"""Weights on a range of counts, and the table that kernels draw a count from."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpurare.arrays import Floats, Ints, log_sum_exp
-from gpurare.errors import InputError
-from gpurare.laws import scipy_laws
 from gpurare.laws.choice import Choice
 from gpurare.laws.tables import uniform
 from gpurare.limits import MAX_COUNT
@@ -18,14 +16,30 @@ from gpurare.stream import Purpose, Stream
 
 _MOST_GROUPS = 8192
 _UNUSED = np.zeros(1)
+_LARGEST_DIP = 1.5  # in log probability below the concave hull: one tilt still serves across a dip this deep
+_MOST_RANGES = 16
+_DIP_GROUPS = 64
 
 
-def _group_starts(span: int, most: int) -> Ints:
+def group_starts(span: int, most: int) -> Ints:
     """Groups that are narrow both in proportion to the span and near its start."""
     if span <= most:
         return np.arange(span + 1)
     spacings = [space(1, span, most // 2) for space in (np.linspace, np.geomspace)]
     return np.union1d([0, span], np.concatenate(spacings).astype(np.int64))
+
+
+def _concave_hull(x: Floats, y: Floats) -> Floats:
+    """The least concave function above the finite points, at each x."""
+    hull: list[tuple[float, float]] = []
+    for point in zip(x[np.isfinite(y)].tolist(), y[np.isfinite(y)].tolist(), strict=True):
+        while len(hull) > 1:
+            (x0, y0), (x1, y1) = hull[-2:]
+            if (y1 - y0) * (point[0] - x0) > (point[1] - y0) * (x1 - x0):
+                break
+            hull.pop()
+        hull.append(point)
+    return np.interp(x, *np.array(hull).T)
 
 
 class CountTable(NamedTuple):
@@ -91,15 +105,45 @@ class Counts:
         """The mean count and log probability of about `most` groups, for tuning."""
         if self.is_empty:
             return self.log_pmf, self.log_pmf
-        starts = _group_starts(len(self.log_masses), most)[:-1]
+        starts = group_starts(len(self.log_masses), most)[:-1]
         log_masses = np.logaddexp.reduceat(self.log_masses, starts)
         log_sizes = np.logaddexp.reduceat(self.log_masses + np.log(self.sizes + 1), starts)
         possible = log_masses > -np.inf
         return np.exp(log_sizes[possible] - log_masses[possible]) - 1, log_masses[possible]
 
     @cached_property
+    def _deepest_dip(self) -> tuple[float, int]:
+        """How far the log probabilities fall below their concave hull, and a count to cut at.
+
+        They are averaged over 2 sqrt(n) counts or more, since the sum of n terms blurs any finer detail.
+        """
+        roots = math.sqrt(self.first), math.sqrt(self.last + 1)
+        edges = (np.linspace(*roots, int(min(roots[1] - roots[0], _DIP_GROUPS)) + 1) ** 2).round().astype(np.int64)
+        if len(edges) <= 3:
+            return 0.0, self.last
+        starts = edges[:-1] - self.first
+        peaks = np.maximum.reduceat(self.log_pmf, starts)
+        dips = _concave_hull((edges[:-1] + edges[1:]) / 2, peaks) - peaks
+        return float(dips.max()), int(edges[dips.argmax() + 1] - 1)
+
+    def concave_ranges(self) -> list["Counts"]:
+        """Ranges on each of which the log probabilities are nearly concave, as a Poisson law's are everywhere.
+
+        An exponential tilt can aim only at the concave hull. It would pass over the middle of a power law,
+        and over the smaller of two modes.
+        """
+        ranges = [self]
+        while len(ranges) < _MOST_RANGES:
+            worst = max(range(len(ranges)), key=lambda k: ranges[k]._deepest_dip)
+            depth, cut = ranges[worst]._deepest_dip
+            if depth <= _LARGEST_DIP:
+                break
+            ranges[worst : worst + 1] = ranges[worst].between(0, cut), ranges[worst].between(cut + 1)
+        return ranges
+
+    @cached_property
     def _starts(self) -> Ints:
-        return _group_starts(len(self.log_pmf), _MOST_GROUPS)
+        return group_starts(len(self.log_pmf), _MOST_GROUPS)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -135,102 +179,3 @@ class Counts:
         """The mean count under `table(log_bias)`."""
         proposal = self.log_masses + log_bias
         return float(np.exp(proposal - log_sum_exp(proposal)) @ self.sizes)
-
-
-class CountLaw:
-    """A count's law, tabulated outwards from its middle as far as a problem needs."""
-
-    def __init__(self, name: str, log_pmf: Any, low: int, high: float, middle: int, has_gaps: bool = False):
-        self.name, self.low, self.high = name, low, high
-        self._log_pmf, self._middle = log_pmf, middle
-        self._least_radius = MAX_COUNT if has_gaps or high - low <= 4096 else 64
-        self._known = Counts(middle, np.empty(0))
-
-    @classmethod
-    def fixed(cls, n: int) -> "CountLaw":
-        return cls(str(n), lambda counts: np.zeros(len(counts)), n, n, n)
-
-    @classmethod
-    def geometric(cls, continuing: float) -> "CountLaw":
-        """P(N = n) = (1 - p) p^n on 0, 1, 2, ..."""
-        log_stop, log_go = math.log1p(-continuing), math.log(continuing)
-        return cls(f"geom(p={1 - continuing:.6g}, loc=-1)", lambda n: log_stop + n * log_go, 0, math.inf, 0)
-
-    @property
-    def is_fixed(self) -> bool:
-        return self.low == self.high
-
-    def _window(self, radius: int) -> Counts:
-        first, last = max(self._middle - radius, self.low), int(min(self._middle + radius, self.high, MAX_COUNT))
-        known = self._known
-        if first < known.first or last > known.last:
-            below, above = np.arange(first, known.first), np.arange(known.last + 1, last + 1)
-            logs = np.concatenate([self._log_pmf(below), known.log_pmf, self._log_pmf(above)])
-            if np.isnan(logs).any() or (logs > 1e-9).any():
-                raise InputError(f"the count {self.name} has an invalid probability mass function")
-            known = self._known = Counts(min(first, known.first), logs)
-        return Counts(first, known.log_pmf[first - known.first : last + 1 - known.first])
-
-    def down_to(self, log_floor: float) -> Counts:
-        """The counts, less ends whose probability is below exp(`log_floor`)."""
-        radius = self._least_radius
-        while True:
-            counts = self._window(radius)
-            rim = max(radius // 4, 1)
-            at_low, at_high = counts.first == self.low, counts.last >= min(self.high, MAX_COUNT)
-            quiet_below = at_low or log_sum_exp(counts.log_pmf[:rim]) < log_floor
-            quiet_above = at_high or log_sum_exp(counts.log_pmf[-rim:]) < log_floor
-            if (at_low and at_high) or (quiet_below and quiet_above and counts.total > 1 - 1e-7):
-                break
-            radius *= 2
-        if counts.total < 1 - 1e-5 and counts.last == MAX_COUNT:
-            raise InputError(f"the count {self.name} is too often above the limit of {MAX_COUNT:,}")
-        if abs(counts.total - 1) > 1e-5:
-            raise InputError(f"the probabilities of the count {self.name} add up to {counts.total:.6g}, not 1")
-        return Counts.trimmed(counts.first, counts.log_pmf, log_floor - math.log(len(counts.log_pmf)))
-
-    def beyond_limit(self, counts: Counts) -> tuple[Floats, Floats]:
-        """Counts past the limit and their probabilities, continuing `counts` as a power law."""
-        if counts.last < MAX_COUNT or self.high <= MAX_COUNT:
-            return np.empty(0), np.empty(0)
-        near, far = self._log_pmf(np.array([MAX_COUNT * 0.99, MAX_COUNT]).round())
-        exponent = (far - near) / math.log(0.99)
-        if not exponent > 2.0001:
-            raise InputError(f"the count {self.name} has no finite mean, so a sum cannot be simulated")
-        edges = MAX_COUNT * 1.25 ** np.arange(400)
-        tail = math.exp(far) * MAX_COUNT / (exponent - 1) * (edges / MAX_COUNT) ** (1 - exponent)
-        return edges[1:], -np.diff(tail)
-
-
-def _tabulate(distribution: Any) -> CountLaw:
-    name = scipy_laws.describe(distribution)
-    low, high = (float(end) for end in distribution.support())
-    family = getattr(distribution, "dist", distribution)
-    log_pmf, listed = scipy_laws.tolerant(distribution.logpmf), getattr(family, "xk", None)
-    if listed is not None:  # SciPy would compare every count with every listed value
-        values, masses = (listed + (low - listed[0]))[family.pk > 0], family.pk[family.pk > 0]
-        low, high = float(values[0]), float(values[-1])
-
-        def log_pmf(counts: Floats) -> Floats:
-            place = np.minimum(np.searchsorted(values, counts), len(values) - 1)
-            return np.where(values[place] == counts, np.log(masses[place]), -np.inf)
-
-    if low < 0:
-        raise InputError(f"the count {name} can be negative: its support starts at {low:g}")
-    if not low.is_integer() or (listed is not None and (values % 1).any()):
-        raise InputError(f"the count {name} takes values that are not whole numbers")
-    mean = low
-    if scipy_laws.has_own_mean(distribution):
-        with np.errstate(all="ignore"):
-            mean = float(distribution.mean())
-    if not math.isfinite(mean):
-        raise InputError(f"the count {name} has no finite mean, so a sum cannot be simulated")
-    if max(mean, high if listed is not None else 0) > MAX_COUNT:
-        raise InputError(f"the count {name} is past the limit of {MAX_COUNT:,} terms")
-    middle = int(min(max(mean, low), high))
-    return CountLaw(name, log_pmf, int(low), high, middle, has_gaps=listed is not None)
-
-
-def count_law_of(count: Any) -> CountLaw:
-    """The law of an integer or of a discrete distribution that `check_distribution` has passed."""
-    return CountLaw.fixed(count) if isinstance(count, int) else scipy_laws.cached(count, _tabulate)

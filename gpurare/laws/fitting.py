@@ -18,6 +18,7 @@ TOLERANCE = 1e-11
 _WORST_ERROR = 1e-6  # a table ends where its source is noisier than this
 _UNDERFLOW = -706.0  # the logarithm below which a double loses digits
 _DENSITY_FLOOR = -735.0
+_ABOVE_ROUNDING = -18.0  # down to this log tail, 1 - F keeps eight digits
 _PROBES = np.expm1(np.linspace(0, math.log1p(1400), 56)) / 2
 
 
@@ -46,18 +47,26 @@ def _rounding(axis: Axis, z: Floats) -> Floats:
     return 2.3e-16 * (np.abs(y) * axis.stretch(y) + 1 + z)
 
 
-def _probes(axis: Axis, breaks: Floats | None = None) -> Floats:
-    """Coordinates from the centre to the last point that doubles resolve."""
+def last_coordinate(axis: Axis) -> float:
+    """That of the last point which doubles resolve."""
     if math.isfinite(axis.end):
         last = axis.end - max(abs(axis.end) * 2e-12, axis.span * 1e-300, 1e-305)
     else:
         last = min(LARGEST_VALUE, axis.scale * LARGEST_VALUE)
-    z_last = min(max(float(axis.coordinate(last)), 0.1), 690.0)
-    inner = _PROBES
-    if breaks is not None:
-        inner = np.union1d(inner, axis.coordinate(breaks[breaks < last]))
-        inner = inner[np.append(True, np.diff(inner) > 1e-12)]
-    return np.append(inner[inner < z_last - 0.01], z_last)
+    return min(max(float(axis.coordinate(last)), 0.1), 690.0)
+
+
+def _with_breaks(axis: Axis, edges: Floats, breaks: Floats) -> Floats:
+    """Adds the breaks that lie among the edges."""
+    z = axis.coordinate(breaks[breaks < axis.end])
+    inner = np.union1d(edges[:-1], z[(z > edges[0]) & (z < edges[-1] - 1e-12)])
+    return np.append(inner[np.append(True, np.diff(inner) > 1e-12)], edges[-1])
+
+
+def _probes(axis: Axis) -> Floats:
+    """Coordinates from the centre to the last one."""
+    z_last = last_coordinate(axis)
+    return np.append(_PROBES[z_last - 0.01 > _PROBES], z_last)
 
 
 def last_true(test: Callable[[Floats], Bools], low: float, high: float, rounds: int) -> float:
@@ -95,7 +104,7 @@ def _from_tail(axis: Axis, log_tail: Function, edges: Floats) -> Panels:
     return _sound_part(axis, Panels(*fitted))
 
 
-def _per_coordinate(axis: Axis, log_density: Function, z: Floats) -> tuple[Floats, Floats]:
+def per_coordinate(axis: Axis, log_density: Function, z: Floats) -> tuple[Floats, Floats]:
     """The log density of y and of z."""
     y = axis.position(z)
     of_y = log_density(y)
@@ -121,15 +130,15 @@ def _integrate(nodes: Floats, logs: Floats, log_beyond: float) -> tuple[Floats, 
     return np.logaddexp(inside, outside[:, None]), error / 4
 
 
-def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats | None) -> Panels | None:
+def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats) -> Panels | None:
     """Integrate a density from the far tail in to the coordinate `start`."""
-    probes = _probes(axis, breaks)
+    probes = _with_breaks(axis, _probes(axis), breaks)
     probes = np.append(start, probes[probes > start])
-    of_y, of_z = _per_coordinate(axis, log_density, probes)
+    of_y, of_z = per_coordinate(axis, log_density, probes)
     floor = _density_floor(of_y)
 
     def is_alive(z: Floats) -> Bools:
-        of_y, of_z = _per_coordinate(axis, log_density, z)
+        of_y, of_z = per_coordinate(axis, log_density, z)
         return (of_y > floor) & (of_z > _DENSITY_FLOOR)
 
     alive = np.flatnonzero((of_y > floor) & (of_z > _DENSITY_FLOOR))
@@ -143,7 +152,7 @@ def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats
 
     # Past the last point, the density is taken to keep its slope in z.
     step = min(1.0, (edges[-1] - start) / 64)
-    ends = _per_coordinate(axis, log_density, edges[-1] - step * np.arange(3.0))[1]
+    ends = per_coordinate(axis, log_density, edges[-1] - step * np.arange(3.0))[1]
     decay, earlier_decay = np.diff(ends) / step
     steady = 0 < decay < np.inf
     log_beyond = ends[0] - (math.log(decay) if steady else 0.0)
@@ -155,9 +164,9 @@ def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats
         allowed[log_tail[:, 0] < _UNDERFLOW - 10] = np.inf
         return np.maximum(error, quadrature_error), allowed
 
-    change = np.abs(np.diff(np.maximum(_per_coordinate(axis, log_density, edges)[1], _DENSITY_FLOOR)))
+    change = np.abs(np.diff(np.maximum(per_coordinate(axis, log_density, edges)[1], _DENSITY_FLOOR)))
     edges = piecewise.subdivide(edges, np.clip(np.ceil(change / 4), 1, 64).astype(np.int64))
-    nodes, logs, error = refine(edges, lambda z: _per_coordinate(axis, log_density, z)[1], judge)
+    nodes, logs, error = refine(edges, lambda z: per_coordinate(axis, log_density, z)[1], judge)
     log_tail = _integrate(nodes, logs, log_beyond)[0]
     error = error + doubt * np.exp(log_beyond - log_tail[:, -1])
     panels = _sound_part(axis, Panels(nodes, log_tail, error))
@@ -182,9 +191,9 @@ def _sound_edges(axis: Axis, log_tail: Function, log_density: Function | None) -
     hazard = (values[:, 1] - values[:, 2]) / (2 * step)
     if log_density is None:
         expected, tolerance = (values[:, 3] - values[:, 4]) / (0.74 * step), 1e-3
-        tested = np.ones(len(z), dtype=bool)
+        tested = depth < _ABOVE_ROUNDING
     else:
-        of_y, of_z = _per_coordinate(axis, log_density, z)
+        of_y, of_z = per_coordinate(axis, log_density, z)
         expected, tolerance = np.exp(of_z - depth), 1e-5
         tested = of_y > _density_floor(of_y)
     slack = (tolerance + 16 * _rounding(axis, z) / step) * expected + 1e-8
@@ -199,19 +208,24 @@ def _sound_edges(axis: Axis, log_tail: Function, log_density: Function | None) -
         end = last_true(lambda z: log_tail(axis.position(z)) > _UNDERFLOW, probes[count - 1], probes[count], 2)
         if log_tail(axis.position(np.array([end])))[0] < -690:
             return np.union1d(probes[:count], end), True
+    if log_density is None and count and depth[count - 1] > _ABOVE_ROUNDING:  # it falls between two probes
+        end = last_true(lambda z: log_tail(axis.position(z)) > _ABOVE_ROUNDING, probes[count - 1], probes[count], 8)
+        return np.union1d(probes[:count], end), False
     if log_density is not None and count:
         # Noise too faint for the test above begins some way in from where it failed.
         count = max(int(np.sum(depth[:count] > depth[count - 1] + 7)), 1)
     return probes[:count], False
 
 
-def from_source(axis: Axis, log_tail: Function | None, log_density: Function | None, name: str) -> Panels:
+def from_source(
+    axis: Axis, log_tail: Function | None, log_density: Function | None, breaks: Floats, name: str
+) -> Panels:
     """Use the tail function as far as it is sound, and the integrated density beyond."""
     inner, complete = None, False
     if log_tail is not None:
         edges, complete = _sound_edges(axis, log_tail, log_density)
         if len(edges) > 1:
-            inner = _from_tail(axis, log_tail, edges)
+            inner = _from_tail(axis, log_tail, _with_breaks(axis, edges, breaks))
             if log_density is not None:
                 allowed = _judge(axis, inner.nodes, inner.log_tail)[1]
                 inner = inner[: int(np.append(inner.error <= 2 * allowed, False).argmin())]
@@ -219,14 +233,16 @@ def from_source(axis: Axis, log_tail: Function | None, log_density: Function | N
         complete = complete and inner is not None and inner.nodes[-1, -1] == edges[-1]
     outer = None
     if not complete and log_density is not None:
-        outer = from_density(axis, log_density, 0.0 if inner is None else inner.nodes[-1, -1], None)
+        outer = from_density(axis, log_density, 0.0 if inner is None else inner.nodes[-1, -1], breaks)
     if inner is None:
         if outer is None:
             raise InputError(f"{name} has neither a usable distribution function nor a usable density")
         return outer
     mismatch = np.inf if outer is None else abs(outer.log_tail[0, 0] - inner.log_tail[-1, -1])
-    if outer is None or not mismatch < _WORST_ERROR:
+    if outer is None:
         return inner
+    if not mismatch < _WORST_ERROR:  # the density has a part that only the tail function shows
+        return max(inner, from_source(axis, log_tail, None, breaks, name), key=lambda panels: panels.nodes[-1, -1])
     return inner + Panels(outer.nodes, outer.log_tail, np.maximum(outer.error, mismatch))
 
 

@@ -38,8 +38,13 @@ def _power_index(side: Side) -> float:
 class Law:
     """A continuous law: its `table`, how far and how well that holds, and its moments."""
 
-    def __init__(self, name: str, axes: tuple[Axis, Axis], panels: tuple[Panels, Panels], centre: float):
+    missing = 0.0  # probability that the tables never found
+
+    def __init__(
+        self, name: str, axes: tuple[Axis, Axis], panels: tuple[Panels, Panels], centre: float, breaks: Floats
+    ):
         self.name = name
+        self.breaks = breaks  # points that every rule of integration should stop at
         self.log_total = float(np.logaddexp(*(side.log_tail[0, 0] for side in panels)))
         with np.errstate(all="ignore"):
             right, left = (build_side(*side, self.log_total) for side in zip(axes, panels, strict=True))
@@ -62,13 +67,14 @@ class Law:
             )
         law = object.__new__(Law)
         law.name, law.log_total, law._errors, law._rows = self.name, self.log_total, self._errors, {}
+        law.missing, law.breaks = self.missing, factor * self.breaks + shift
         law.table = LawTable(factor * centre + shift, moved(right, shift), moved(left, -shift))
         return law
 
     def reflected(self) -> "Law":
         """The law of -X."""
         law = self.affine(1.0, 0.0)
-        law.table, law._errors = self.table.reflected(), self._errors[::-1]
+        law.table, law._errors, law.breaks = self.table.reflected(), self._errors[::-1], -self.breaks
         return law
 
     @property
@@ -128,7 +134,7 @@ class Law:
     def knots(self, panels: int = 1) -> Floats:
         """Ascending points between which the density is smooth and changes little."""
         right, left = (side.axis.position(_smooth_steps(side, panels)) for side in self.table[1:])
-        return np.union1d(-left, right)
+        return np.unique(np.concatenate([-left, right, self.breaks]))
 
     @cached_property
     def quadrature(self) -> tuple[Floats, Floats]:

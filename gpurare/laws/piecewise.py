@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from gpurare import clock
 from gpurare.arrays import Floats, Ints, Words, cache_aligned, ragged_range
 
 # A panel is sampled at 17 Chebyshev points. Eight fix the polynomial; the rest test it.
@@ -19,7 +20,7 @@ DERIVATIVE = chebyshev.chebval(2 * NODES - 1, chebyshev.chebder(TO_CHEBYSHEV.T[:
 
 LARGEST_ARGUMENT = 1022.0
 _GUIDE_POINTS = np.append(np.outer(2.0 ** np.arange(10), 1 + np.arange(128) / 128), 1024) - 1
-_MAX_PANELS = 60_000
+_MOST_NEW_PANELS = 12_000  # bounds the work on a function that no splitting satisfies; 300 kinks fit
 _BLOCK = 4096
 _MAX_ROUNDS = 24
 
@@ -114,12 +115,14 @@ def refine(
     samples = sample(nodes)
     error, allowed = judge(nodes, samples)
     strikes = np.zeros(len(nodes), dtype=int)
+    most_panels = _MOST_NEW_PANELS + 4 * len(nodes)
     for round_ in range(_MAX_ROUNDS):
+        clock.check()
         is_noise = strikes >= np.where(error < 1e-7, 1, 3)
         split = (error > allowed) & ~is_noise & (np.diff(edges) > 1e-13 * (1 + edges[1:]))
         wanted = np.clip(np.ceil(1.3 * (error / allowed) ** (1 / 8)), 4 if round_ else 2, 8)
         pieces = np.where(split, wanted, 1).astype(np.int64)
-        if not split.any() or pieces.sum() > _MAX_PANELS:
+        if not split.any() or pieces.sum() > most_panels:
             break
         parent, _ = ragged_range(pieces)
         edges = subdivide(edges, pieces)

@@ -1,9 +1,6 @@
 """The door for SciPy's distributions, of both its APIs: checks, names and cached tables."""
 
-import threading
-import warnings
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +8,7 @@ from scipy import stats
 
 from gpurare.arrays import Floats
 from gpurare.errors import InputError
+from gpurare.laws.calls import Memory, tolerant
 from gpurare.laws.fitting import Function
 from gpurare.laws.law import Law
 from gpurare.laws.stable import stable_source
@@ -20,9 +18,11 @@ T = TypeVar("T")
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 # These integrate their density once per point, a hundred times slower than we integrate it.
 _TAILS_BY_QUADRATURE = {"genhyperbolic", "geninvgauss", "norminvgauss", "skewnorm"}
-_CACHE_SIZE = 48
-_cache: OrderedDict[Hashable, tuple[Any, Any]] = OrderedDict()
-_cache_lock = threading.Lock()
+# Those of the newer kind's transformations that keep the tails of what they transform as formulas.
+_KEEP_TAILS = {"ShiftedScaledDistribution", "MonotonicTransformedDistribution"}
+_PART_LEVELS = np.array([1e-30, 1e-15, 1e-8, 1e-4, 0.01, 0.1, 0.3, 0.5])  # where a mixture's parts are marked
+_FINGERPRINT_POINTS = 200
+_cache: Memory[Any] = Memory(48)
 
 
 def _family(distribution: Any) -> Any:
@@ -56,7 +56,7 @@ def describe(distribution: Any) -> str:
     """A distribution as it is written in a model expression."""
     family = _family(distribution)
     if family is None:
-        return " ".join(str(distribution).split())
+        return " ".join(str(distribution).split()).replace("( [ ", "([").replace(", ]", "]").replace(", )", ")")
     name = family.name if _is_built_in(family) or family.name != "Distribution" else type(family).__name__
     arguments = [str(value) for value in getattr(distribution, "args", ())]
     arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
@@ -90,49 +90,25 @@ def check_distribution(value: Any, role: str, *, discrete: bool = False) -> None
         raise InputError(f"{role} {describe(value)} has invalid parameters")
 
 
-def cached(distribution: Any, build: Callable[[Any], T]) -> T:
-    """`build(distribution)`, remembered by parameters for SciPy's own families, else by identity."""
+def cached(distribution: Any, build: Callable[[Any], T], fingerprint: Callable[[Any, T], Floats]) -> T:
+    """`build(distribution)`, remembered by parameters for SciPy's own families.
+
+    Any other law can be changed in place, so it is remembered only while its `fingerprint` stays the same.
+    """
     family = _family(distribution)
-    key: tuple[Any, ...] = (build, id(distribution))
-    if family is not None and _is_built_in(family):
-        parameters = [*enumerate(distribution.args), *sorted(distribution.kwds.items())]
-        settings = [(name, value) for name, value in vars(family).items() if isinstance(value, str)]
-        values = tuple((name, np.asarray(value, dtype=float).tobytes()) for name, value in parameters)
-        key = (build, type(family), family.a, family.b, values, repr(settings) if "stable" in family.name else "")
-    with _cache_lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key][1]
-    result = build(distribution)
-    with _cache_lock:
-        _cache[key] = distribution, result  # holding the distribution keeps its id from being reused
-        while len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
-    return result
+    if family is None or not _is_built_in(family):
+        key: Any = (build, id(distribution))
+        return _cache.get(
+            key, distribution, lambda: build(distribution), lambda made: fingerprint(distribution, made).tobytes()
+        )
+    parameters = [*enumerate(distribution.args), *sorted(distribution.kwds.items())]
+    settings = [(name, value) for name, value in vars(family).items() if isinstance(value, str)]
+    values = tuple((name, np.asarray(value, dtype=float).tobytes()) for name, value in parameters)
+    key = (build, type(family), family.a, family.b, values, repr(settings) if "stable" in family.name else "")
+    return _cache.get(key, distribution, lambda: build(distribution), lambda _: b"")
 
 
-def tolerant(function: Callable[[Any], Any]) -> Function:
-    """`function` over arrays, quietly, with NaN at points where it fails."""
-
-    def at_point(x: float) -> float:
-        try:
-            return float(function(x))
-        except (ArithmeticError, ValueError, RuntimeError):
-            return np.nan
-
-    def over_array(x: Floats) -> Floats:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                values = function(x.ravel())
-            except (ArithmeticError, ValueError, RuntimeError, TypeError):
-                values = [at_point(point) for point in x.ravel()]
-        return np.array(values, dtype=float).reshape(x.shape)
-
-    return over_array
-
-
-def _classic_source(distribution: Any, family: Any) -> list[Function | None]:
+def _classic_functions(distribution: Any, family: Any) -> list[Function | None]:
     def defines(*names: str) -> bool:
         return any(getattr(type(family), name) is not getattr(stats.rv_continuous, name) for name in names)
 
@@ -152,27 +128,65 @@ def _classic_source(distribution: Any, family: Any) -> list[Function | None]:
     ]
 
 
+def _has_tail_formulas(distribution: Any) -> bool:
+    """Otherwise the newer kind integrates for each point, which far out never converges."""
+    if hasattr(distribution, "components"):
+        return all(map(_has_tail_formulas, distribution.components))
+    if hasattr(distribution, "_dist"):
+        return type(distribution).__name__ in _KEEP_TAILS and _has_tail_formulas(distribution._dist)
+    overrides = getattr(distribution, "_overrides", lambda name: True)
+    return all(overrides(f"_{tail}_formula") or overrides(f"_log{tail}_formula") for tail in ("cdf", "ccdf"))
+
+
+def _functions(distribution: Any) -> list[Function | None]:
+    """The log survival function, log distribution function and log density, each where it is worth calling."""
+    if (family := _family(distribution)) is not None:
+        return _classic_functions(distribution, family)
+    if not _has_tail_formulas(distribution):
+        return [None, None, tolerant(distribution.logpdf)]
+    return [
+        tolerant(lambda x: np.log(distribution.ccdf(x))),
+        tolerant(lambda x: np.log(distribution.cdf(x))),
+        tolerant(distribution.logpdf),
+    ]
+
+
+def _breaks(distribution: Any) -> Floats:
+    """The edges of a histogram, or points through each part of a mixture."""
+    points = [np.empty(0)]
+    if (bins := getattr(_family(distribution), "_hbins", None)) is not None:
+        low, high = distribution.support()
+        points.append(low + (bins - bins[0]) * ((high - low) / (bins[-1] - bins[0])))
+    for part in getattr(distribution, "components", ()):
+        points += [tolerant(inverse)(_PART_LEVELS) for inverse in (part.icdf, part.iccdf)] + [part.support()]
+    joined = np.concatenate(points)
+    return np.unique(joined[np.isfinite(joined)])
+
+
 def _tabulate(distribution: Any) -> Law:
     name, family = describe(distribution), _family(distribution)
-    if family is not None and family.name == "levy_stable" and _is_built_in(family):
+    is_built_in = family is not None and _is_built_in(family)
+    if is_built_in and family.name == "levy_stable":
         return tabulate(stable_source(name, distribution))
-    if family is None:
-        quantile = distribution.icdf
-        log_sf, log_cdf, log_pdf = (
-            tolerant(lambda x: np.log(distribution.ccdf(x))),
-            tolerant(lambda x: np.log(distribution.cdf(x))),
-            tolerant(distribution.logpdf),
-        )
-        functions: list[Function | None] = [log_sf, log_cdf, log_pdf]
-    else:
-        quantile, functions = distribution.ppf, _classic_source(distribution, family)
-        if functions[2] is None and functions[1] is None:
-            raise InputError(f"{name} must define _cdf or _pdf")
+    log_sf, log_cdf, log_pdf = _functions(distribution)
+    if log_pdf is None and log_cdf is None:
+        raise InputError(f"{name} must define _cdf or _pdf")
     low, high = (float(end) for end in distribution.support())
-    first, median, third = (float(x) for x in tolerant(quantile)(np.array([0.25, 0.5, 0.75])))
-    return tabulate(Source(name, low, high, (first, median, third), *functions))
+    quantile = tolerant(distribution.icdf if family is None else distribution.ppf)
+    first, median, third = quantile(np.array([0.25, 0.5, 0.75])).tolist()
+    return tabulate(
+        Source(
+            name, low, high, (first, median, third), log_sf, log_cdf, log_pdf, _breaks(distribution), not is_built_in
+        )
+    )
+
+
+def _fingerprint(distribution: Any, law: Law) -> Floats:
+    knots = law.knots()
+    points = knots[:: len(knots) // _FINGERPRINT_POINTS + 1]
+    return np.concatenate([distribution.support(), *(f(points) for f in _functions(distribution) if f is not None)])
 
 
 def law_of(distribution: Any) -> Law:
     """The tables of a continuous distribution that `check_distribution` has passed."""
-    return cached(distribution, _tabulate)
+    return cached(distribution, _tabulate, _fingerprint)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from gpurare import clock
 from gpurare.arrays import Floats, log_sum_exp
 from gpurare.errors import InputError
 from gpurare.laws.tabulate import Source
@@ -47,6 +48,7 @@ class _PositivePart:
         depth, logs = self.alpha * np.log(np.maximum(x, 1e-300)), []
         held = depth if self.is_light else np.minimum(depth, _POWER_LAW_FROM)
         for block in np.array_split(held, len(x) * len(self.log_v) // 2**16 + 1):
+            clock.check()
             g = np.exp(block[:, None] / (self.alpha - 1) + self.log_v)
             logs.append(
                 log_sum_exp(self.log_weights + (-g if beyond == (self.alpha > 1) else np.log(-np.expm1(-g))), axis=1)

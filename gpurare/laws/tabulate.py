@@ -1,16 +1,19 @@
 """Turns a law given by functions into a `Law`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.errors import InputError
-from gpurare.laws import fitting
-from gpurare.laws.fitting import Function
+from gpurare.laws import fitting, landmarks
+from gpurare.laws.fitting import Function, Panels
 from gpurare.laws.law import Law
 from gpurare.laws.tables import Axis
+
+_UNSOUND = 1e-5  # a total this far from 1 is a mistake in the law
+_ROUNDING = 1e-9  # and one this near is what integration leaves
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Source:
     log_sf: Function | None
     log_cdf: Function | None
     log_pdf: Function | None
+    breaks: Floats = field(default_factory=lambda: np.empty(0))  # points at its known kinks and in its far parts
+    may_hide_parts: bool = False  # nothing is known of its shape
 
 
 def _mirrored(function: Function | None) -> Function | None:
@@ -42,11 +47,12 @@ def _axes(source: Source) -> tuple[Axis, Axis]:
     return Axis(right, centre - right, source.high), Axis(left, -centre - left, -source.low)
 
 
-def _with_true_end(axis: Axis, log_tail: Function | None, log_density: Function | None) -> Axis:
+def _with_true_end(axis: Axis, log_tail: Function | None, log_density: Function | None, breaks: Floats) -> Axis:
     """End the support where the law ends, if that is short of where it says it does."""
     function = log_density or log_tail
     assert function is not None
     y = axis.position(np.linspace(0.01, 14, 29))
+    y = np.union1d(y, breaks[(breaks > y[0]) & (breaks < axis.end)])
     positive = np.flatnonzero(function(y) > -np.inf)
     if len(positive) and positive[-1] == len(y) - 1:
         return axis
@@ -65,24 +71,45 @@ def _with_true_end(axis: Axis, log_tail: Function | None, log_density: Function 
     return axis._replace(end=0.0 if abs(end) < 1e-14 * axis.scale else end)
 
 
+def _fitted(source: Source, points: int) -> tuple[tuple[Axis, Axis], tuple[Panels, Panels], float]:
+    """Both sides and their total mass, after a look at `points` points for outlying parts."""
+    axes, panels = [], []
+    sides = (source.log_sf, source.log_pdf, 1), (_mirrored(source.log_cdf), _mirrored(source.log_pdf), -1)
+    for axis, (log_tail, log_density, sign) in zip(_axes(source), sides, strict=True):
+        breaks = sign * source.breaks
+        if points and log_density is not None:
+            breaks = np.append(breaks, landmarks.landmarks(axis, log_density, points))
+        axes.append(_with_true_end(axis, log_tail, log_density, breaks))
+        panels.append(fitting.from_source(axes[-1], log_tail, log_density, breaks, source.name))
+    return (axes[0], axes[1]), (panels[0], panels[1]), sum(math.exp(side.log_tail[0, 0]) for side in panels)
+
+
+def _with_quartiles(source: Source) -> Source:
+    first, median, third = source.quartiles
+    if first < median < third or source.log_pdf is None:
+        return source
+    return replace(source, quartiles=landmarks.rough_quartiles(source.log_pdf, source.low, source.high))
+
+
 def tabulate(source: Source) -> Law:
     """Tabulate a normalised law, checking its tails against its density."""
-    functions = (source.log_sf, source.log_pdf), (_mirrored(source.log_cdf), _mirrored(source.log_pdf))
     with np.errstate(all="ignore"):
-        right, left = (_with_true_end(axis, *f) for axis, f in zip(_axes(source), functions, strict=True))
-        panels = (
-            fitting.from_source(right, *functions[0], source.name),
-            fitting.from_source(left, *functions[1], source.name),
-        )
-    masses = [math.exp(side.log_tail[0, 0]) for side in panels]
-    if not abs(sum(masses) - 1) < 1e-5:
+        source = _with_quartiles(source)
+        axes, panels, total = _fitted(source, landmarks.FIRST_LOOK if source.may_hide_parts else 0)
+        if source.may_hide_parts and total < 1 - _ROUNDING:
+            axes, panels, total = _fitted(source, landmarks.CLOSE_LOOK)
+    if not abs(total - 1) < _UNSOUND:
         raise InputError(
-            f"{source.name} is not a sound law: its density and distribution function disagree, or "
-            f"do not integrate to 1 (found {masses[1]:.6g} below the median and {masses[0]:.6g} above)"
+            f"{source.name} is not a sound law: its density and distribution function disagree, or do not "
+            f"integrate to 1 (found {total:.6g}). If the rest lies in a narrow part far out, build it as a Mixture"
         )
+    explained = _ROUNDING + 10 * sum(-np.diff(np.exp(side.log_tail[:, [0, -1]]))[:, 0] @ side.error for side in panels)
     for side in panels:
-        np.maximum(side.error, abs(sum(masses) - 1), out=side.error)
-    return Law(source.name, (right, left), panels, source.quartiles[1])
+        np.maximum(side.error, abs(total - 1), out=side.error)
+    law = Law(source.name, axes, panels, source.quartiles[1], source.breaks)
+    if source.may_hide_parts and total < 1 - explained:
+        law.missing = 1 - total
+    return law
 
 
 def tabulate_density(name: str, log_density: Function, low: float, high: float, knots: Floats) -> Law:
@@ -105,6 +132,6 @@ def tabulate_density(name: str, log_density: Function, low: float, high: float, 
         )
     if sides[0] is None or sides[1] is None:
         raise InputError(f"{name} cannot be tabulated: its density is too irregular")
-    law = Law(name, (right, left), (sides[0], sides[1]), float(quartiles[1]))
+    law = Law(name, (right, left), (sides[0], sides[1]), float(quartiles[1]), np.empty(0))
     law.log_total += peak
     return law

@@ -58,4 +58,4 @@ class Asymmetric(Method):
         theta = self.theta or 1 / max(-log_tail, 1.0)
         kernel = AsymmetricKernel(goal.law.sampler, goal.size_biased.table(), theta, goal.threshold)
         ceiling = goal.counts.mean * np.exp((1 - theta) * log_tail) / theta
-        return Plan(self.name, (Part(kernel, goal.typical_count + 12, ceiling=ceiling),), goal.without_terms)
+        return Plan(self.name, (Part(kernel, goal.typical_count + 12, ceiling=ceiling),), goal.known)

@@ -87,9 +87,10 @@ class Banded(Method):
     def _plan(self, goal: Goal) -> Plan:
         if isinstance(goal, WalkGoal):
             return Plan(self.name, walk_parts(goal, 2 * self.bands), needs_pilot=True)
-        return Plan(self.name, self._sum_parts(goal), goal.up_to_one_term, needs_pilot=True)
+        parts = tuple(part for some in goal.by_count(2) for part in self._sum_parts(some, goal.size_biased.total))
+        return Plan(self.name, parts, goal.up_to_one_term, needs_pilot=True)
 
-    def _sum_parts(self, goal: SumGoal) -> tuple[Part, ...]:
+    def _sum_parts(self, goal: SumGoal, mean_count: float) -> tuple[Part, ...]:
         pairs, mean = goal.counts.between(2).times(lambda n: n * (n - 1)), goal.moments[0]
         n = pairs.mean_drawn()
         # Above half the gap M alone sets the value; and two increments beyond `rare` do not matter.
@@ -115,5 +116,6 @@ class Banded(Method):
             choices = bands.choices(band, stratum.theta)
             kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
             ceiling = 0.0 if goal.excess else math.exp(min(stratum.log_bound, 0.0))
-            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=bands.masses[band]))
+            chance = pairs.total / mean_count * bands.masses[band]
+            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + 12, ceiling=ceiling, label=chance))
         return tuple(parts)

@@ -11,12 +11,13 @@ import numpy as np
 
 from gpurare.arrays import Bools, Floats
 from gpurare.errors import InputError
+from gpurare.laws.law import Law
 from gpurare.laws.piecewise import Piecewise, horner
 from gpurare.laws.sampler import Sampler
 from gpurare.laws.tables import Axis, LawTable
 from gpurare.limits import real_number, too_small
 from gpurare.methods.base import Method
-from gpurare.methods.ladder import Envelope, Ladder, integrated_tail_ladder, solved_ladder
+from gpurare.methods.ladder import Envelope, Ladder, Steering, asymptote, integrated_tail_ladder, solved_ladder
 from gpurare.methods.oracle import run_walks
 from gpurare.plan import Kernel, Part, Plan, Schedule
 from gpurare.problems import Problem, WalkGoal, WalkProblem
@@ -24,6 +25,8 @@ from gpurare.problems.kinds import FOR_EVER
 from gpurare.stream import Stream
 
 _DEPTH = 15.0  # the tables reach this far in log v beyond the start, which one walk in e^15 does
+_LONGEST_WALK = 2e7  # steps, or about a second
+_MOST_DOUBLINGS = 200
 _UNEVEN = 10.0  # a log second moment at which runs of a usual length miss the large weights
 
 
@@ -36,6 +39,7 @@ class BlanchetGlynnKernel(Kernel):
     axis: Axis
     log_v: Piecewise  # of the coordinate on `axis`
     log_ratio: Floats  # log(w / v), on the same panels
+    first_far_row: int  # from here on w is the tail's asymptote, and the walk ends
     ladder: LawTable  # the law whose tail is v, for the last step
     envelope: Envelope
     shift: float  # -a*
@@ -54,15 +58,32 @@ class BlanchetGlynnKernel(Kernel):
         change = np.where(crossed, -log_v, horner(self.log_ratio[row], offset))
         accepted = np.log(height) < log_v
         walk[:] = np.where(accepted, [distance, log_v, walk[2] + change], walk)
-        return np.asarray(accepted & crossed)
+        return np.asarray(accepted & (crossed | (row >= self.first_far_row)))
 
     def replicates(self, stream: Stream) -> Floats:
         return np.exp(run_walks(stream, [self.first_distance, self.first_log_v, self.first_log_w], self._step)[2])
 
 
 @lru_cache(maxsize=16)
-def _tables(ladder: Ladder, shift: float, log_depth: float) -> tuple[Axis, Piecewise, Floats, float, Envelope]:
-    return *ladder.tabulate(shift, log_depth + _DEPTH, log_depth), Envelope.of(ladder.increment, ladder.law, log_depth)
+def _tables(ladder: Ladder, shift: float, log_depth: float, far: float) -> tuple[Steering, Envelope]:
+    steering = ladder.tabulate(shift, log_depth + _DEPTH, log_depth, far)
+    return steering, Envelope.of(ladder.increment, ladder.law, log_depth)
+
+
+def _far_gap(law: Law, gap: float, log_v: float, rtol: float) -> tuple[float, float]:
+    """The gap at which a walk is finished by the asymptote, and a bound on the relative error that this makes.
+
+    With increments of infinite variance a walk has an infinite expected length. But the further it
+    falls, the less it adds to the answer and the closer the asymptote is.
+    """
+    if law.has_moment(2):
+        return math.inf, 0.0
+    gaps = law.scale * 2.0 ** np.arange(_MOST_DOUBLINGS)
+    gaps = gaps[(gaps <= gap - _LONGEST_WALK * law.mean) & (gaps < law.reach)]
+    log_tails, errors = asymptote(law, np.maximum(gaps, gap))
+    errors = errors * np.exp(np.minimum(log_tails - log_v, 0.0))
+    chosen = int(np.append(errors[:-1] < rtol / 4, True).argmax())
+    return float(gaps[chosen]), float(errors[chosen])
 
 
 def _depth_for(log_v: float) -> float:
@@ -125,23 +146,22 @@ class BlanchetGlynn(Method):
             raise too_small()
         distance = b + shift
         start = ladder.law.log_tail(distance)
-        axis, log_v, log_ratio, error, envelope = _tables(ladder, shift, _depth_for(start))
-        first_log_w = float(ladder.log_w(np.array([distance]))[0])
-        kernel = BlanchetGlynnKernel(
-            law.sampler, axis, log_v, log_ratio, ladder.law.table, envelope, shift, distance, start, first_log_w
-        )
+        far, far_error = _far_gap(law, b, start, goal.rtol)
+        (axis, log_v, log_ratio, far_row, error), envelope = _tables(ladder, shift, _depth_for(start), far)
+        first = distance, start, float(ladder.log_w(np.array([distance]))[0])
+        tables = axis, log_v, log_ratio, far_row, ladder.law.table, envelope
+        kernel = BlanchetGlynnKernel(law.sampler, *tables, shift, *first)
         # The walk drifts until v has fallen by a factor of about e.
         steps = 4 + 2 * (float(ladder.law.table.upper_quantile(start - 1)) - distance) / -law.mean
-        if not law.has_moment(2):
-            better = " With Poisson arrivals the default method avoids the walk." if goal.problem.as_sum else ""
-            cautions.append(
-                "the increments have infinite variance, so a walk's expected run time is infinite: "
-                f"the run may stall on one walk.{better}"
-            )
+        if far < b:  # only a first step that jumps most of the way goes on
+            error *= math.exp(min(law.log_tail(b - far) - start, 0.0))
+        if math.isfinite(far):
+            gaps = b + np.geomspace(law.scale, max(far - b, law.scale), 64)
+            steps = 4 + float(np.trapezoid(np.exp(ladder.law.table.log_tail(gaps + shift) - start), gaps)) / -law.mean
         return Plan(
             self.name,
             (Part(kernel, 10 * steps, ceiling=1.0),),
-            table_error=error + steps * ladder.law.bulk_error + math.exp(-_DEPTH),
+            table_error=error + far_error + steps * ladder.law.bulk_error + math.exp(-_DEPTH),
             fewest=1024,
             cautions=tuple(cautions),
         )

@@ -96,12 +96,11 @@ class Conditional(Method):
             parts.append(Part(kernel, weighted.mean_drawn(log_bias) + 8, share=stratum.total / counts.total))
         if self.count == "control_variate" and counts.first < counts.last:
             parts = [_with_control(parts[0], counts.mean / counts.total)]
-        return Plan(self.name, tuple(parts), goal.without_terms, fixed_shares=True)
+        return Plan(self.name, tuple(parts), goal.known, fixed_shares=True)
 
 
-def rare_band_variance(goal: SumGoal, band_masses: Floats, band_means: Floats) -> float:
-    """A lower bound on the squared CV, from each band of M's probability and its share of the answer."""
-    chance = (goal.typical_count - 1) * band_masses
+def rare_band_variance(chance: Floats, band_means: Floats) -> float:
+    """A lower bound on the squared CV, from the chance that a replicate lies in each band and the band's share."""
     rare = (chance < 0.05) & (chance > 0)
     with np.errstate(over="ignore"):
         return min(float((np.maximum(band_means - chance, 0.0)[rare] ** 2 / chance[rare]).sum()), math.exp(700))

@@ -50,4 +50,4 @@ class Crude(Method):
             return Plan(self.name, (Part(walk, 2 * horizon + 4, ceiling=1.0),))
         counts = goal.counts.between(1)
         kernel = CrudeKernel(goal.law.sampler, counts.table(), len(goal.thresholds), goal.thresholds)
-        return Plan(self.name, (Part(kernel, counts.mean_drawn() + 4, ceiling=counts.total),), goal.without_terms)
+        return Plan(self.name, (Part(kernel, counts.mean_drawn() + 4, ceiling=counts.total),), goal.known)

@@ -117,4 +117,4 @@ class Dynamic(Method):
         kernel = DynamicKernel(
             goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds
         )
-        return Plan(self.name, (Part(kernel, 14 * goal.typical_count, ceiling=1.0),), goal.without_terms, fewest=2**18)
+        return Plan(self.name, (Part(kernel, 14 * goal.typical_count, ceiling=1.0),), goal.known, fewest=2**18)

@@ -23,6 +23,31 @@ _LAYERS = 128
 _WALK_ERROR = 1e-6  # the aim for the error that one panel adds to a weight
 
 
+class Steering(NamedTuple):
+    axis: Axis
+    log_v: Piecewise
+    log_ratio: Floats  # log(w / v), on the same panels
+    first_far_row: int
+    error: float  # what the tables' errors add up to along a walk
+
+
+def _log_asymptote(increment: Law, gaps: Floats) -> Floats:
+    integrated = integrated_tail(increment, 0.0)
+    return integrated.log_total + integrated.table.log_tail(gaps) - math.log(-increment.mean)
+
+
+def asymptote(increment: Law, gaps: Floats) -> tuple[Floats, Floats]:
+    """The log of I(d) = E max(X - d, 0) / |mean|, which the maximum's tail nears, and its relative error.
+
+    The next term of the expansion is I itself times a constant, plus the hazard rate of I times the
+    mean of the other ladder heights, which is about E min(X^2, d^2) / |mean|.
+    """
+    log_tails, (x, log_weights) = _log_asymptote(increment, gaps), increment.quadrature
+    hazards = np.exp(increment.table.log_tail(gaps) - log_tails) / -increment.mean
+    squares = np.minimum(np.abs(x) / gaps[:, None], 1.0) ** 2 @ np.exp(log_weights)
+    return log_tails, np.exp(log_tails) + 2 * (hazards * gaps) * (squares * gaps) / -increment.mean
+
+
 @dataclass(frozen=True)
 class Ladder:
     """v(d) = P(Z > d), and w(d) = P(X + Z > d). Any Z gives an unbiased estimate."""
@@ -60,8 +85,8 @@ class Ladder:
     def log_cost(self, shift: float) -> float:
         return float(np.interp(shift, self._survey[0], self._log_costs()))
 
-    def tabulate(self, shift: float, log_v_start: float, log_v_end: float) -> tuple[Axis, Piecewise, Floats, float]:
-        """log v and log(w / v) from `shift` on, over shared panels, and what their errors add up to along a walk."""
+    def tabulate(self, shift: float, log_v_start: float, log_v_end: float, far: float) -> Steering:
+        """v and w from `shift` on. Past the gap `far`, the tail's asymptote stands in for w."""
         scale = max(self.law.scale, shift / 4)
         axis = Axis(shift - scale, scale, math.inf)
         end = float(axis.coordinate(self.law.table.upper_quantile(max(log_v_end, -705.0))))
@@ -77,19 +102,22 @@ class Ladder:
             error = np.maximum(interpolate(nodes, log_w - log_v)[1], interpolate(nodes, log_v)[1])
             return error, np.maximum(_WALK_ERROR / visits(nodes), 4 * TOLERANCE)
 
-        edges = np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), 10))
+        edges, z_far = np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), 10)), float(axis.coordinate(far + shift))
+        near_edges = edges if z_far >= edges[-1] else np.append(edges[edges < z_far], z_far)
         with np.errstate(all="ignore"):
-            nodes, log_w, errors = refine(edges, lambda z: self.log_w(axis.position(z)), judge)
+            nodes, log_w, errors = refine(near_edges, lambda z: self.log_w(axis.position(z)), judge)
+            x, first_far_row = axis.position(nodes), len(nodes) + math.isinf(far)
+            steps = visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean)
+            if z_far < edges[-1]:
+                far_edges = np.append(z_far, edges[edges > z_far])
+                more = refine(far_edges, lambda z: _log_asymptote(self.increment, axis.position(z) - shift), judge)
+                nodes, log_w = np.vstack([nodes, more[0]]), np.vstack([log_w, more[1]])
             log_v = self.law.table.log_tail(axis.position(nodes))
             slope = (log_v[-1, -1] - log_v[-1, 0]) / (nodes[-1, -1] - nodes[-1, 0])
             v_rows = np.vstack([interpolate(nodes, log_v)[0], [log_v[-1, -1], slope, 0, 0, 0, 0, 0, 0]])
             ratio_rows = np.vstack([interpolate(nodes, log_w - log_v)[0], np.zeros(8)])
-        x = axis.position(nodes)
-        error = float(
-            errors
-            @ (visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean))
-        )
-        return axis, Piecewise.of(np.append(nodes[:, 0], nodes[-1, -1]), v_rows), ratio_rows, error
+        log_v_table = Piecewise.of(np.append(nodes[:, 0], nodes[-1, -1]), v_rows)
+        return Steering(axis, log_v_table, ratio_rows, first_far_row, float(errors @ steps))
 
 
 @lru_cache(maxsize=16)

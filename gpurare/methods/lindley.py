@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy import optimize
 
+from gpurare import clock
 from gpurare.arrays import Floats, log_sum_exp
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
@@ -61,6 +62,7 @@ def _renewal_solution(x: Floats, log_ladder: Floats, log_end: float) -> Floats:
     """log v with v(d) = P(H > d) + E v(d - H), node by node, taking both logs as straight between nodes."""
     log_v, log_hazard = log_ladder.copy(), np.log(np.maximum(-np.diff(log_ladder) / np.diff(x), 1e-300))
     for j in range(1, len(x)):
+        clock.check()
         d, step = x[j], x[j] - x[j - 1]
         heights = np.union1d(x[:j], d - x[:j])
         ladder, widths = np.interp(heights, x, log_ladder), np.diff(heights)

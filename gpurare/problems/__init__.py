@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpurare.errors import InputError
-from gpurare.laws.counts import CountLaw, count_law_of
+from gpurare.laws.count_law import CountLaw, count_law_of
 from gpurare.laws.derived import difference, integrated_tail
 from gpurare.laws.law import Law
 from gpurare.laws.scipy_laws import law_of
@@ -33,17 +33,22 @@ def _is_exponential(law: Law) -> bool:
     return math.isfinite(law.mean) and np.allclose(-law.table.log_tail(depths * law.mean), depths, 1e-8, 0)
 
 
+def _endless(law: Law) -> float:
+    """An endless walk is sure to meet any probability that is missing, and that may even turn its drift."""
+    return 1.0 if law.missing else 0.0
+
+
 def _maximum(model: Maximum) -> WalkProblem:
     law = law_of(model.increment)
     if model.horizon is not None:
         as_sum = SumProblem(law, CountLaw.fixed(model.horizon)) if law.low >= 0 or model.horizon == 1 else None
-        return WalkProblem(lambda: law, law.high, model.horizon, as_sum=as_sum)
+        return WalkProblem(lambda: law, law.high, model.horizon, as_sum=as_sum, missing=model.horizon * law.missing)
     if math.isnan(law.mean):
         raise InputError(f"both tails of {law.name} have an infinite mean, so the walk has no drift")
     if law.mean > -_ZERO_DRIFT * law.scale:
         mean = law.mean if law.mean > _ZERO_DRIFT * law.scale else 0.0
         return WalkProblem(lambda: law, law.high, certain=f"the increments' mean is {mean:.4g}, which is not negative")
-    return WalkProblem(lambda: law, law.high, drift=law.mean, big_jumps=law)
+    return WalkProblem(lambda: law, law.high, drift=law.mean, big_jumps=law, missing=_endless(law))
 
 
 def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkProblem:
@@ -64,7 +69,9 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
     as_sum = None
     if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
         as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load))
-    return WalkProblem(law, high, drift=gain.mean - rate * mean_wait, as_sum=as_sum, big_jumps=gain)
+    return WalkProblem(
+        law, high, drift=gain.mean - rate * mean_wait, as_sum=as_sum, big_jumps=gain, missing=_endless(gain)
+    )
 
 
 def problem_of(model: Any) -> Problem:

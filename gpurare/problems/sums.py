@@ -1,19 +1,26 @@
 """The tail of a sum: what is known exactly, and what every method for it needs to know."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from gpurare.arrays import Floats, log_sum_exp
-from gpurare.laws.counts import CountLaw, Counts
+from gpurare.errors import InputError
+from gpurare.laws.count_law import CountLaw, Nodes
+from gpurare.laws.counts import Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
+from gpurare.limits import DEFAULT_RTOL, MAX_COUNT
 from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
 
 _LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
+_LONG_LIST = 2**12  # of counts: past this, those that are a hundredth of the tolerance are dropped too
+_NORMAL_REACH = 2.0  # deviations within which the normal approximation is a fair guess at any tail
+_SURE_TILTS = np.geomspace(1e-4, 30, 16)  # in units of one over the law's scale
 _STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
 
 
@@ -26,15 +33,34 @@ def typical_moments(law: Law, n: float) -> tuple[float, float]:
     )
 
 
-def _log_low_guess(law: Law, counts: Counts, threshold: float) -> float:
+def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
     """Roughly a lower bound on the log tail: k equal jumps among n terms, for the best k and n."""
-    n, log_masses = counts.between(1).coarse(24)
+    n, masses = count.positive.coarse(24)
     if not len(n):
         return _LOG_UNDERFLOW
-    n, rest = n[:, None], min(law.table.centre, typical_moments(law, counts.mean)[0])
+    n, rest = np.minimum(n, MAX_COUNT)[:, None], min(law.table.centre, typical_moments(law, count.mean)[0])
     k = np.round(n ** np.linspace(0, 1, 12))
-    logs = log_masses[:, None] + k * law.table.log_tail((threshold - (n - k) * rest) / k)
+    logs = np.log(masses)[:, None] + k * law.table.log_tail((threshold - (n - k) * rest) / k)
     return max(float(logs.max()), _LOG_UNDERFLOW)
+
+
+def _log_guess_by_count(law: Law, count: CountLaw, threshold: float, above: int = 0) -> float:
+    """The same from the counts above `above` whose ordinary sums reach the threshold."""
+    n, masses = count.positive
+    mean, deviation = typical_moments(law, count.mean)
+    z = (threshold - n * mean) / (deviation * np.sqrt(n))
+    reaching = (z < _NORMAL_REACH) & (masses > 0) & (n > above)
+    return float(log_sum_exp(np.log(masses[reaching]) + log_ndtr(-z[reaching]))) - 1
+
+
+def _sure_above(law: Law, threshold: float) -> float:
+    """The count above which the sum all but surely passes the threshold, by Chernoff's bound on its left tail."""
+    x, log_weights = law.quadrature
+    tilts = _SURE_TILTS / max(law.scale, abs(law.table.centre))
+    with np.errstate(all="ignore"):
+        falls = -log_sum_exp(log_weights - tilts[:, None] * x, axis=1)
+        counts = (tilts * threshold - _LOG_NEGLIGIBLE) / falls
+    return float(np.ceil(max(counts[falls > 0].min(initial=np.inf), 1)))
 
 
 @dataclass(frozen=True)
@@ -57,9 +83,27 @@ class SumProblem:
     def has_mean(self) -> bool:
         return self.count.high == 0 or self.law.has_moment(1)
 
-    def goal(self, thresholds: Floats, excess: bool = False) -> "SumGoal":
-        log_guess = _log_low_guess(self.law, self.count.down_to(_LOG_NEGLIGIBLE), float(thresholds[-1]))
-        return SumGoal(self, thresholds, excess, self.count.down_to(log_guess + _LOG_NEGLIGIBLE), log_guess)
+    @property
+    def missing(self) -> float:
+        """The chance of a term from the probability that the tables never found."""
+        return min(self.count.mean * self.law.missing, 1.0) if self.law.missing else 0.0
+
+    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "SumGoal":
+        law, count, highest = self.law, self.count, float(thresholds[-1])
+        log_guess, sure_above = _log_low_guess(law, count, highest), math.inf
+        log_floor = log_guess + _LOG_NEGLIGIBLE
+        last = count.last_needed(log_floor)
+        if last > max(16 * count.mean, _LONG_LIST):  # a long tail, whose replicates would take for ever
+            log_guess = max(log_guess, _log_guess_by_count(law, count, highest))
+            log_floor, sure_above = log_guess + _LOG_NEGLIGIBLE, _sure_above(law, highest)
+            if sure_above > MAX_COUNT and _log_guess_by_count(law, count, highest, MAX_COUNT) > log_guess - 1:
+                raise InputError(
+                    f"most of this answer comes from values of the count {count.name} above the limit of {MAX_COUNT:,}"
+                )
+            if sure_above > _LONG_LIST:
+                last = max(count.last_needed(log_guess + math.log(rtol / 100)), _LONG_LIST)
+        last = int(min(last, sure_above))
+        return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure_above)
 
     def exact(self, threshold: float) -> float | None:
         """P(S > threshold), where the ends of the support settle it."""
@@ -69,7 +113,7 @@ class SumProblem:
         if threshold < low or (threshold == low and (self.count.low > 0 or low < 0)):
             return 1.0
         if 0 <= threshold <= self.law.low:
-            return self.count.down_to(_LOG_UNDERFLOW if self.count.high < 4096 else -60.0).between(1).total
+            return self.count.not_empty
         return None
 
 
@@ -80,8 +124,11 @@ class SumGoal:
     problem: SumProblem
     thresholds: Floats
     excess: bool
-    counts: Counts
+    rtol: float
+    counts: Counts  # those that are left to a method
     log_low_guess: float
+    last_count: int  # no method sees those above it
+    sure_above: float  # and those above this one all but surely pass the thresholds
 
     @property
     def law(self) -> Law:
@@ -110,23 +157,36 @@ class SumGoal:
         """What one increment must reach when the others are typical."""
         return self.threshold - (self.typical_count - 1) * self.moments[0]
 
-    @property
-    def without_terms(self) -> Floats:
-        """The contribution of N = 0."""
+    def by_count(self, least: int) -> list["SumGoal"]:
+        """Goals for the counts from `least` on, cut into ranges that one tilt can serve."""
+        return [replace(self, counts=counts) for counts in self.counts.between(least).concave_ranges()]
+
+    def _counts_above(self, n: float) -> Nodes:
+        return self.problem.count.above(int(n), self.log_low_guess + _LOG_NEGLIGIBLE)
+
+    @cached_property
+    def known(self) -> Floats:
+        """The contribution of N = 0, and of the counts that are sure to pass."""
         payoff = np.maximum(-self.thresholds, 0.0) if self.excess else self.thresholds < 0
-        return np.asarray(self.counts.probability(0) * payoff, dtype=float)
+        known = np.asarray(self.problem.count.empty * payoff, dtype=float)
+        if self.sure_above > MAX_COUNT:
+            return known
+        sizes, masses = self._counts_above(self.sure_above)
+        return known + (
+            masses @ sizes * self.law.mean - masses.sum() * self.thresholds if self.excess else masses.sum()
+        )
 
     @property
     def up_to_one_term(self) -> Floats:
-        """The contribution of N <= 1."""
+        """`known`, with the contribution of N = 1."""
         if not self.counts.probability(1):
-            return self.without_terms
+            return self.known
         payoff = (
             [expected_excess(self.law, b) for b in self.thresholds]
             if self.excess
             else self.law.table.tail(self.thresholds)
         )
-        return self.without_terms + self.counts.probability(1) * np.asarray(payoff)
+        return self.known + self.counts.probability(1) * np.asarray(payoff)
 
     @property
     def is_exact(self) -> bool:
@@ -140,14 +200,32 @@ class SumGoal:
         unknown = self._past_the_table(value, n)
         if unknown > 1e-4 * value and not self.excess:
             raise law.too_shallow()
-        if self.problem.count.is_fixed or self.excess:
-            return error + unknown
-        far, probabilities = self.problem.count.beyond_limit(self.counts)
-        dropped = math.exp(self.log_low_guess + _LOG_NEGLIGIBLE)
-        if len(far):
-            reached = np.log(far) + law.table.log_tail(self.threshold - 2 * far * max(self.moments[0], 0.0))
-            dropped += float(probabilities @ np.exp(np.minimum(reached, 0.0)))
-        return error + unknown + dropped
+        if self.excess:
+            integrated = integrated_tail(law, law.table.centre)
+            error += value * integrated.tail_error(integrated.log_tail(max(self.jump, law.table.centre)))
+        return error + unknown + self._dropped
+
+    @cached_property
+    def _dropped(self) -> float:
+        """A bound on the contribution of the counts that are neither simulated nor sure to pass."""
+        if self.problem.count.is_fixed:
+            return 0.0
+        law, b = self.law, self.threshold
+        dropped = 0.0 if self.excess else math.exp(self.log_low_guess + _LOG_NEGLIGIBLE)
+        sizes, masses = self._counts_above(self.last_count)
+        doubtful = (sizes <= (self.sure_above if self.sure_above <= MAX_COUNT else math.inf)) & (masses > 0)
+        if not doubtful.any():
+            return dropped
+        sizes, masses = sizes[doubtful], masses[doubtful]
+        mean, deviation = typical_moments(law, MAX_COUNT)
+        # Unless ordinary sums come near, one term must make up half of what they lack.
+        jump = (b - sizes * mean * (2 if mean > 0 else 0.5) - 8 * deviation * np.sqrt(sizes)) / 2
+        if not self.excess:
+            chances = np.where(jump > 0, np.minimum(sizes * law.table.tail(jump), 1.0), 1.0)
+            return dropped + float(masses @ chances)
+        integrated = integrated_tail(law, min(law.table.centre, 0.0))
+        excesses = math.exp(integrated.log_total) * integrated.table.tail(np.maximum(jump, 0.0))
+        return float(masses @ (sizes * excesses + np.where(jump > 0, 0.0, max(-b, 0.0))))
 
     def _past_the_table(self, value: float, n: float) -> float:
         law, highest = self.law, float(self.thresholds[-1])
@@ -164,7 +242,7 @@ class SumGoal:
 
     def one_big_jump(self) -> Floats:
         """The subexponential approximation E[N] P(X > b)."""
-        return np.exp(log_sum_exp(self.size_biased.log_pmf) + self.law.table.log_tail(self.thresholds))
+        return self.problem.count.mean * self.law.table.tail(self.thresholds)
 
 
 def expected_excess(law: Law, x: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurare.arrays import Floats
 from gpurare.laws.law import Law
+from gpurare.limits import DEFAULT_RTOL
 from gpurare.problems.kinds import FOR_EVER, HORIZON
 from gpurare.problems.sums import SumProblem, expected_excess
 
@@ -21,6 +22,7 @@ class WalkProblem:
     certain: str | None = None  # why the maximum is infinite, if it is
     as_sum: SumProblem | None = None  # a sum with the same tail above 0
     big_jumps: Law | None = None  # with no horizon: a law with the increments' right tail
+    missing: float = 0.0  # the chance of a step from the probability that the tables never found, roughly
 
     @property
     def kind(self) -> str:
@@ -36,9 +38,9 @@ class WalkProblem:
             return self.make_law().has_moment(1)
         return self.big_jumps is not None and self.big_jumps.has_moment(2)
 
-    def goal(self, thresholds: Floats, excess: bool = False) -> "WalkGoal":
+    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkGoal":
         assert len(thresholds) == 1 and not excess
-        return WalkGoal(self, thresholds)
+        return WalkGoal(self, thresholds, rtol)
 
     def exact(self, threshold: float) -> float | None:
         if threshold < 0 or (self.certain and threshold < math.inf):
@@ -52,6 +54,7 @@ class WalkGoal:
 
     problem: WalkProblem
     thresholds: Floats
+    rtol: float
     excess = is_exact = False
 
     @property
@@ -63,7 +66,9 @@ class WalkGoal:
         return float(self.thresholds[0])
 
     def table_error(self, value: float) -> float:
-        law, steps = self.law, self.problem.horizon or 1 + abs(self.threshold / self.problem.drift)
+        law, log_value = self.law, math.log(max(value, 1e-305))
+        # Misplaced probability changes the drift, and the log of the tail by at most the same factor.
+        steps = self.problem.horizon or 1 + min(self.threshold, 10 * (1 - log_value) * law.scale) / -self.problem.drift
         unknown = 0.0
         if (
             law.log_depth > -690
@@ -73,7 +78,7 @@ class WalkGoal:
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
             if unknown > 1e-4 * value and self.threshold > law.reach / 2:
                 raise law.too_shallow()
-        return unknown + value * (law.tail_error(math.log(max(value, 1e-305)) - 10) + steps * law.bulk_error)
+        return unknown + value * (law.tail_error(log_value - 10) + steps * law.bulk_error)
 
     def one_big_jump(self) -> Floats:
         """The subexponential approximation: the tail summed along the drift."""

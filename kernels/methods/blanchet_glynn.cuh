@@ -17,6 +17,7 @@ struct Kernel {
   Axis axis;
   Piecewise log_v;          // of the coordinate on `axis`
   const double* log_ratio;  // log(w / v), on the same panels
+  int64 first_far_row;      // from here on w is the tail's asymptote, and the walk ends
   LawTable ladder;          // the law whose tail is v, for the last step
   Envelope envelope;
   double shift;  // -a*
@@ -61,7 +62,7 @@ struct Kernel {
     const Real change = crossed ? -next_log_v : polynomial(log_ratio, place.row, place.offset);
     const Mask accepted = log(proposal.height) < next_log_v;
     walk = select(accepted, State{distance, next_log_v, walk.log_weight + change}, walk);
-    return accepted && crossed;
+    return accepted && (crossed || place.row >= first_far_row);
   }
 
   DEVICE Real value(const State& walk) const { return exp(walk.log_weight); }
