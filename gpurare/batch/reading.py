@@ -3,8 +3,9 @@
 import csv
 import io
 import json
+import re
 import unicodedata
-import warnings
+import zipfile
 from collections.abc import Iterable, Iterator
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -13,10 +14,13 @@ from typing import Any, NamedTuple
 from gpurare.batch.text import lines_of
 from gpurare.errors import InputError
 from gpurare.limits import MAX_BATCH_ROWS
+from gpurare.quiet import quietly
 
 JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # rows
+_XML_BLOCK = 2**22  # bytes
+_EMPTY_ROW = re.compile(rb'<row r="[^>]*+>(?:(?<=/>)|(?:<c [^>]*+>(?:(?<=/>)|</c>|<v ?/></c>))*+</row>)')
 _NO_HEADER = "the jobs file has no header with the column 'model' and one of 'threshold' and 'level'"
 
 
@@ -35,6 +39,7 @@ class _Record(NamedTuple):
     line: int
     cells: list[Any]
     fault: str | None = None
+    text: str = ""  # as typed
 
 
 class _Uncomputed(str):
@@ -71,13 +76,14 @@ def _names(header: _Record) -> list[str]:
     return list(names)
 
 
-def _rejoined(cells: list[Any], place: int, delimiter: str) -> list[Any]:
+def _rejoined(cells: list[Any], place: int, delimiter: str, text: str) -> list[Any]:
     """A model typed without quotes is cut at its commas."""
     depth = 0
     for end in range(place, len(cells) if delimiter == "," else 0):
         depth += cells[end].count("(") - cells[end].count(")")
         if depth <= 0:
-            return [*cells[:place], ", ".join(cells[place : end + 1]), *cells[end + 1 :]]
+            typed = end > place and re.search(", *".join(map(re.escape, cells[place : end + 1])), text)
+            return [*cells[:place], typed[0] if typed else ", ".join(cells[place : end + 1]), *cells[end + 1 :]]
     return cells
 
 
@@ -86,13 +92,13 @@ def _rows(records: Iterator[_Record], delimiter: str = "") -> Iterator[Row]:
     header = next(record for record in records if _is_header(record.cells))
     names, unnamed = _names(header), [is_blank(cell) for cell in header.cells]
     model = names.index("model")
-    for line, cells, fault in records:
+    for line, cells, fault, text in records:
         if fault is None and (all(map(is_blank, cells)) or _is_header(cells)):
             continue
         has_model = model < len(cells) and "(" in str(cells[model]) and not str(cells[model]).lstrip().startswith("#")
         if cells and str(cells[0]).lstrip().startswith("#") and not has_model:
             continue
-        cells = _rejoined(cells, model, delimiter)
+        cells = _rejoined(cells, model, delimiter, text)
         named = dict(zip_longest(names, cells[: len(names)]))
         extra = {
             f"column_{place}": cell for place, cell in enumerate(cells, 1) if place > len(names) and not is_blank(cell)
@@ -125,7 +131,7 @@ def _delimited(lines: list[str], delimiter: str) -> Iterator[_Record]:
             yield _Record(start + 1, [], "a cell is too long" if "limit" in str(error) else "a quote is not closed")
             start += 1
         else:
-            yield _Record(start + 1, cells)
+            yield _Record(start + 1, cells, text=lines[start])
             start += reader.line_num
 
 
@@ -145,10 +151,27 @@ def _json_lines(lines: list[str]) -> Iterator[Row]:
             yield Row(line, {}, f"it is not valid JSON ({getattr(error, 'msg', error)})")
 
 
+def _without_empty_rows(data: bytes) -> bytes:
+    """A column that was formatted to its end leaves a million empty rows, which take openpyxl minutes."""
+    smaller = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, zipfile.ZipFile(smaller, "w") as copy:
+        for name in archive.namelist():
+            with archive.open(name) as member, copy.open(name, "w", force_zip64=True) as target:
+                rest = b""
+                while block := member.read(_XML_BLOCK):
+                    whole, start, rest = (rest + block).rpartition(b"<row ")
+                    target.write(_EMPTY_ROW.sub(b"", whole) if "worksheets/" in name else whole)
+                    rest = start + rest
+                target.write(rest)
+    return smaller.getvalue()
+
+
 def _sheet(values: Any, formulas: Any) -> Iterator[_Record]:
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs store a wrong size
     for line, (stored, typed) in enumerate(zip(values.values, formulas.values, strict=False), 1):
+        if not typed:
+            continue
         cells = [
             _Uncomputed(t) if s is None and str(t).startswith("=") else s for s, t in zip(stored, typed, strict=False)
         ]
@@ -172,8 +195,8 @@ def _workbook(data: bytes, sheet: str | None) -> list[Row]:
     from openpyxl import load_workbook
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
+            data = _without_empty_rows(data)
             values, formulas = (
                 load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
             )

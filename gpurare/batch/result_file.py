@@ -1,5 +1,6 @@
 """The result file: written record by record, and read back to resume."""
 
+import codecs
 import csv
 import io
 import json
@@ -10,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from gpurare.batch.text import decoded
 from gpurare.errors import InputError
 from gpurare.json_text import json_line
 
@@ -23,6 +25,8 @@ LAST_COLUMNS = (
 Record = dict[str, Any]
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?%?")
+_DECIMALS = ("threshold", "level", "value", "standard_error", "relative_error", "seconds")
+_TRUTHS = {"TRUE": "True", "FALSE": "False"}
 
 
 def _csv_cell(value: Any) -> str:
@@ -34,11 +38,37 @@ def _csv_cell(value: Any) -> str:
     return f"'{text}" if is_formula else text
 
 
+def _text_of(data: bytes) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("it has been saved as a workbook")
+    try:
+        return codecs.getincrementaldecoder("utf-8-sig")().decode(data)  # a kill may cut the last character in two
+    except UnicodeDecodeError:
+        return decoded(data, None).lstrip("\ufeff")
+
+
+def _whole(number: Any) -> Any:
+    """The cell as an integer, unless a spreadsheet has rounded it, as to 1.37942E+14."""
+    return int(number) if str(number).isdecimal() else number
+
+
+def _as_written(record: Record, delimiter: str) -> Record:
+    """Undoes what a spreadsheet does to numbers and truth values when it saves the file again."""
+    if delimiter != "," and not record["error"]:
+        record |= {name: record[name].replace(",", ".") for name in _DECIMALS}
+    converged = record["converged"]
+    if converged not in ("", *_TRUTHS.values()):  # in capitals, and perhaps translated
+        short = any(cause in record["warnings"] for cause in ("max_seconds", "rtol"))
+        converged = _TRUTHS.get(converged, str(not short))
+    return record | {"converged": converged}
+
+
 class ResultFile:
     def __init__(self, path: Path, passed_through: list[str]):
         if path.suffix.lower() not in (".csv", ".jsonl", ".ndjson"):
             raise InputError(f"the result file's name must end in .csv or .jsonl, not {path.name!r}")
         self.path, self._is_csv = path, path.suffix.lower() == ".csv"
+        self.was_saved_again = False  # by another program, as `read` has found
         self._columns = [*FIRST_COLUMNS, *passed_through, *LAST_COLUMNS]
 
     def _text(self, records: Iterable[Record], header: bool = False) -> bytes:
@@ -93,13 +123,21 @@ class ResultFile:
                     return records
                 raise
         csv.field_size_limit(max(csv.field_size_limit(), len(text)))
-        header, *rows = (row for row in csv.reader(io.StringIO(text, newline="")) if row)
-        if header[-1] != "format_version":
-            raise ValueError
-        if rows and (len(rows[-1]) < len(header) or not rows[-1][-1]):  # cut off by a kill
+        text = re.sub(r"\Asep=.\r?\n", "", text)
+        delimiter = next((mark for mark in ";\t" if re.match(rf'"?job"?{mark}', text)), ",")
+        header, *rows = (row for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter) if any(row))
+        if lost := [column for column in (*FIRST_COLUMNS, *LAST_COLUMNS) if column not in header]:
+            raise ValueError(f"it has no column {lost[0]!r}")
+        end = header.index("format_version")
+        if rows and (len(rows[-1]) <= end or not rows[-1][end]):  # cut off by a kill
             rows.pop()
+        if uneven := [row for row in rows if not end < len(row) <= len(header)]:
+            raise ValueError(f"the record of job {uneven[0][0]:.20} has {len(uneven[0])} cells, not {len(header)}")
         unescaped = {_csv_cell(column): column for column in self._columns}
-        return [dict(zip((unescaped.get(name, name) for name in header), row, strict=True)) for row in rows]
+        names = [unescaped.get(name, name) for name in header]
+        records = [{name: cell for name, cell in zip(names, row, strict=False) if name or cell} for row in rows]
+        self.was_saved_again = delimiter != "," or any(r["converged"] not in ("", *_TRUTHS.values()) for r in records)
+        return [_as_written(record, delimiter) for record in records]
 
     def read(self) -> list[Record]:
         """The whole records. Columns that the jobs file no longer has are kept."""
@@ -107,17 +145,18 @@ class ResultFile:
             data = self.path.read_bytes()
             if self._text([], header=True).startswith(data):
                 return []
-            records = self._parsed(data.decode("utf-8-sig", "replace"))
+            records = self._parsed(_text_of(data))
             versions = [int(record["format_version"]) for record in records]
             if max(versions, default=0) <= FORMAT_VERSION:
                 records = [
-                    r | {"job": int(r["job"]), "batch_seed": int(r["batch_seed"]), "job_key": r["job_key"]}
+                    r | {"job": int(r["job"]), "batch_seed": _whole(r["batch_seed"]), "job_key": r["job_key"]}
                     for r in records
                 ]
         except OSError as error:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from None
-        except (ValueError, KeyError, TypeError, csv.Error):
-            raise InputError(f"cannot resume: {self.path} is not a result file as gpurare wrote it") from None
+        except (ValueError, KeyError, TypeError, csv.Error) as error:
+            cause = f"it has no column {error}" if isinstance(error, KeyError) else str(error)
+            raise InputError(f"cannot resume: {self.path} is not a result file as gpurare wrote it: {cause}") from None
         if max(versions, default=0) > FORMAT_VERSION:
             raise InputError(f"cannot resume: {self.path} has format version {max(versions)}, from a newer gpurare")
         others = dict.fromkeys(column for record in records for column in record if column not in self._columns)

@@ -1,8 +1,8 @@
 """Runs a batch: checks every row, keeps what an earlier run finished, and does the rest."""
 
 import logging
+import math
 import os
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,10 @@ from typing import Any
 from gpurare import __version__
 from gpurare.backends import open_backend
 from gpurare.batch.jobs import Job, jobs_of, run_job
-from gpurare.batch.reading import JOB_COLUMNS, Row, read_table
+from gpurare.batch.lock import sole_writer
+from gpurare.batch.reading import JOB_COLUMNS, Row, Table, read_table
 from gpurare.batch.result_file import FIRST_COLUMNS, FORMAT_VERSION, LAST_COLUMNS, Record, ResultFile
+from gpurare.batch.resuming import finished, stored_seed
 from gpurare.errors import InputError
 from gpurare.estimation.pools import as_finished, standard_executor
 from gpurare.estimation.progress import Progress
@@ -21,6 +23,7 @@ from gpurare.estimation.settings import Settings
 from gpurare.methods.base import Method
 
 _log = logging.getLogger("gpurare")
+_MANY_ROWS = 2000  # checking them takes seconds, which a log with no progress bar should explain
 Outcome = list[Estimate] | str
 
 
@@ -44,17 +47,58 @@ def _passed_through(rows: list[Row]) -> dict[str, str]:
     return renamed
 
 
-def _finished(stored: list[Record], jobs: dict[int, Job], path: Path) -> list[Record]:
-    """The stored results that are whole. Refused rows are tried again, since they may have been mended."""
-    results = [record for record in stored if not record.get("error")]
-    for record in results:
-        if record["job"] not in jobs or jobs[record["job"]].key != record["job_key"]:
-            raise InputError(
-                f"cannot resume: job {record['job']} in {path} was run from another row, seed or options. "
-                "Restore them, or write to a new file"
-            )
-    written = Counter(record["job"] for record in results)
-    return [record for record in results if written[record["job"]] >= len(jobs[record["job"]].quantities)]
+def _checked(table: Table, defaults: dict[str, Any], seed: int, progress: bool | None) -> dict[int, Job | str]:
+    if len(table.rows) >= _MANY_ROWS:
+        _log.warning("checking %s jobs", f"{len(table.rows):,}")
+    with Progress(progress) as bar:
+        checked = {}
+        for number, job in enumerate(jobs_of(table, defaults, seed), 1):
+            checked[number] = job
+            bar.show(number / len(table.rows))
+    if len(table.rows) >= _MANY_ROWS:
+        _log.warning("running them: records are written as they finish")
+    return checked
+
+
+class _Writer:
+    """Turns outcomes into records, and reports what is wrong with them."""
+
+    def __init__(self, file: ResultFile, rows: list[Row], renamed: dict[str, str], seed: int):
+        self.file, self.rows, self.seed = file, rows, seed
+        self.errors: dict[int, str] = {}
+        self.order: list[int] = []
+        self._copied = {name: name for name in ("name", "model")} | renamed
+
+    def _cells(self, number: int) -> Record:
+        return {name: self.rows[number - 1].cells.get(column) for column, name in self._copied.items()}
+
+    def keep(self, records: list[Record]) -> None:
+        """Start the file with an earlier run's records. Text that another program may have garbled is restored."""
+        for record in records:
+            record["batch_seed"] = self.seed
+            if self.file.was_saved_again:
+                record |= {name: cell for name, cell in self._cells(record["job"]).items() if not str(cell).isascii()}
+        self.file.replace(records)
+        self.order = [record["job"] for record in records]
+
+    def write(self, number: int, job: Job | str, outcome: Outcome) -> None:
+        row = self.rows[number - 1]
+        record = {"job": number, "batch_seed": self.seed, "version": __version__, "format_version": FORMAT_VERSION}
+        record |= self._cells(number) | {name: row.cells.get(name) for name in ("threshold", "level")}
+        record["job_key"] = job.key if isinstance(job, Job) else None
+        if isinstance(outcome, str):
+            self.errors[number] = f"line {row.line}: {outcome}"
+            _log.error("%s", self.errors[number])
+            self.file.append([record | {"error": self.errors[number]}])
+        else:
+            for warning in dict.fromkeys(warning for estimate in outcome for warning in estimate.warnings):
+                _log.warning("line %d: %s", row.line, warning)
+            self.file.append([record | estimate.to_dict() for estimate in outcome])
+        self.order.append(number)
+
+    def sort(self) -> None:
+        if self.order != sorted(self.order):
+            self.file.replace(sorted(self.file.read(), key=lambda record: record["job"]))
 
 
 def _outcomes(jobs: dict[int, Job], where: dict[str, Any], executor: Any) -> Iterator[tuple[int, Outcome]]:
@@ -107,44 +151,25 @@ def run_batch(
     if executor is None:
         open_backend(settings.backend, settings.device)
     renamed = _passed_through(table.rows)
-    file, resuming = ResultFile(target, list(renamed.values())), resume and target.exists()
-    stored = file.read() if resuming else []
-    seed = stored[0]["batch_seed"] if stored and rng is None else settings.seed
-    checked = dict(enumerate(jobs_of(table, {"method": method, "rtol": rtol, "replicates": replicates}, seed), 1))
-    waiting = {number: job for number, job in checked.items() if isinstance(job, Job)}
-    kept, errors = _finished(stored, waiting, target), {}
-    file.replace(kept) if resuming else file.create(overwrite)
-    resumed = {record["job"] for record in kept}
-    order = [record["job"] for record in kept]
-
-    def write(number: int, outcome: Outcome) -> None:
-        row, job = table.rows[number - 1], checked[number]
-        record = {"job": number, "batch_seed": seed, "version": __version__, "format_version": FORMAT_VERSION}
-        record |= {name: row.cells.get(name) for name in ("name", "model", "threshold", "level")}
-        record |= {name: row.cells.get(column) for column, name in renamed.items()}
-        record["job_key"] = job.key if isinstance(job, Job) else None
-        if isinstance(outcome, str):
-            errors[number] = f"line {row.line}: {outcome}"
-            _log.error("%s", errors[number])
-            file.append([record | {"error": errors[number]}])
-        else:
-            for warning in dict.fromkeys(warning for estimate in outcome for warning in estimate.warnings):
-                _log.warning("line %d: %s", row.line, warning)
-            file.append([record | estimate.to_dict() for estimate in outcome])
-        order.append(number)
-
-    for number, job in checked.items():
-        if isinstance(job, str):
-            write(number, job)
-    waiting = {number: job for number, job in waiting.items() if number not in resumed}
-    where = {"max_seconds": max_seconds, "backend": backend, "device": device, "threads": threads}
-    bar = Progress(progress)
-    try:
-        for count, (number, outcome) in enumerate(_outcomes(waiting, where, executor), 1):
-            write(number, outcome)
-            bar.show(count / len(waiting))
-    finally:
-        bar.close()
-    if order != sorted(order):
-        file.replace(sorted(file.read(), key=lambda record: record["job"]))
-    return BatchReport(len(checked), len(resumed), tuple(errors[number] for number in sorted(errors)), seed)
+    file = ResultFile(target, list(renamed.values()))
+    with sole_writer(target):
+        resuming = resume and target.exists()
+        stored = file.read() if resuming else []
+        seed = stored_seed(stored, target) if stored and rng is None else settings.seed
+        checked = _checked(table, {"method": method, "rtol": rtol, "replicates": replicates}, seed, progress)
+        waiting = {number: job for number, job in checked.items() if isinstance(job, Job)}
+        kept = finished(stored, waiting, math.inf if max_seconds is None else max_seconds, target)
+        writer, resumed = _Writer(file, table.rows, renamed, seed), {record["job"] for record in kept}
+        writer.keep(kept) if resuming else file.create(overwrite)
+        for number, job in checked.items():
+            if isinstance(job, str):
+                writer.write(number, job, job)
+        waiting = {number: job for number, job in waiting.items() if number not in resumed}
+        where = {"max_seconds": max_seconds, "backend": backend, "device": device, "threads": threads}
+        with Progress(progress) as bar:
+            for count, (number, outcome) in enumerate(_outcomes(waiting, where, executor), 1):
+                writer.write(number, waiting[number], outcome)
+                bar.show(count / len(waiting))
+        writer.sort()
+    errors = tuple(writer.errors[number] for number in sorted(writer.errors))
+    return BatchReport(len(checked), len(resumed), errors, seed)

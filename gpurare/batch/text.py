@@ -25,14 +25,14 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decoded(data: bytes, encoding: str | None) -> str:
+def decoded(data: bytes, encoding: str | None) -> str:
     if encoding := _marked_encoding(data) or encoding:
         try:
             return data.decode(encoding)
         except LookupError:
             raise InputError(f"unknown encoding {encoding!r:.60}") from None
         except UnicodeError as error:
-            raise InputError(f"the jobs file is not valid {encoding}: {error}") from None
+            raise InputError(f"the file is not valid {encoding}: {error}") from None
     lines, guessed = [], []
     for number, line in enumerate(data.splitlines(keepends=True), 1):  # rows pasted together can differ
         try:
@@ -52,5 +52,5 @@ def _decoded(data: bytes, encoding: str | None) -> str:
 
 def lines_of(data: bytes, encoding: str | None) -> list[str]:
     """The lines, with their ends."""
-    text = _decoded(data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    text = decoded(data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
     return io.StringIO(text, newline="").readlines()
