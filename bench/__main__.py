@@ -8,7 +8,7 @@ from gpurare.backends import open_backend
 from gpurare.estimation.settings import usable_threads
 
 SECTIONS = ["kernels", "defaults", "processes", "peers", "papers", "gpu_static", "gpu_timed"]
-SLOW_SECTIONS = ["coverage"]
+SLOW_SECTIONS = ["coverage", "everyday"]
 
 
 def main() -> None:

@@ -133,12 +133,12 @@ def test_no_method_is_wrong_in_silence(method):
 def test_no_hits_is_not_an_error_of_zero():
     with pytest.warns(gr.AccuracyWarning, match="no replicate of 'crude' reached"):
         estimate = gr.tail_probability(gr.Sum(stats.norm(), 4), 20, method="crude", replicates=1000, rng=1)
-    assert estimate.value == 0 and estimate.confidence_interval()[1] == pytest.approx(3e-3, rel=0.1)
+    assert estimate.value == 0 and estimate.confidence_interval()[1] == pytest.approx(3e-3, rel=0.1, abs=0)
 
 
 def test_equal_values_are_not_an_error_of_zero():
     estimate = gr.tail_probability(gr.Sum(stats.lomax(1.5), 3), 1e100, method="conditional", rng=1)
-    assert estimate.value == pytest.approx(3e-150, rel=1e-9) and 1e-11 < estimate.relative_error < 1e-8
+    assert estimate.value == pytest.approx(3e-150, rel=1e-9, abs=0) and 1e-11 < estimate.relative_error < 1e-8
 
 
 def test_a_short_run_warns():

@@ -82,5 +82,7 @@ def test_moments_neither_underflow_nor_cancel(unit, spread):
     for chunk in np.array_split(unit * (1 + spread * noise), 700):
         tally.add(Moments.of(chunk[None]))
     total = tally.total()
-    assert np.sqrt(total.squares[0] / 3000) * total.unit[0] / unit / spread == pytest.approx(noise.std(), rel=1e-6)
-    assert total.cubes[0] / total.squares[0] ** 1.5 * 3000**0.5 == pytest.approx(stats.skew(noise), rel=1e-5)
+    assert np.sqrt(total.squares[0] / 3000) * total.unit[0] / unit / spread == pytest.approx(
+        noise.std(), rel=1e-6, abs=0
+    )
+    assert total.cubes[0] / total.squares[0] ** 1.5 * 3000**0.5 == pytest.approx(stats.skew(noise), rel=1e-5, abs=0)

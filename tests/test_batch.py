@@ -11,7 +11,9 @@ import pytest
 from scipy import stats
 
 import gpurare as gr
+from gpurare.batch import jobs as job_module
 from gpurare.batch import runner
+from gpurare.batch.lock import sole_writer
 
 STORED = Path(__file__).parent / "formats"
 MODEL = "Sum(gamma(a=2), 10)"
@@ -141,3 +143,93 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "results.jsonl").write_text('{"format_version": 2}\n')
     with pytest.raises(gr.InputError, match="newer gpurare"):
         gr.run_batch(STORED / "1" / "jobs.csv", tmp_path / "results.jsonl", resume=True)
+
+
+def test_an_unexpected_error_is_its_rows_error(jobs, results, monkeypatch):
+    estimates = job_module.estimates
+    monkeypatch.setattr(job_module, "estimates", lambda *asked: 1 / 0 if asked[2] == [0.99] else estimates(*asked))
+    report = gr.run_batch(jobs, results, rng=1)
+    assert len(report.errors) == 1 and "line 5: unexpected ZeroDivisionError" in report.errors[0]
+    assert [bool(record["value"]) for record in records(results)] == [True, True, False, True]
+    monkeypatch.undo()
+    assert gr.run_batch(jobs, results, resume=True).resumed == 3 and len(records(results)) == 5
+
+
+def test_a_second_run_is_refused_until_the_first_is_killed(jobs, tmp_path):
+    results = tmp_path / "results.csv"
+    command = [sys.executable, "-m", "gpurare", "batch", tmp_path / "endless.csv", "-o", results]
+    (tmp_path / "endless.csv").write_text(f'model,threshold,replicates\n"{MODEL}",40,1e15\n')
+    with subprocess.Popen(command) as first:
+        try:
+            while first.poll() is None and not results.exists():
+                time.sleep(0.01)
+            for flag in ("resume", "overwrite"):
+                with pytest.raises(gr.InputError, match="another run is writing"):
+                    gr.run_batch(jobs, results, **{flag: True})
+        finally:
+            first.kill()
+    assert not gr.run_batch(jobs, results, resume=True).errors
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_second_run_in_the_same_process_is_refused(jobs, results):
+    with sole_writer(results), pytest.raises(gr.InputError, match="another run is writing"):
+        gr.run_batch(jobs, results)
+
+
+def saved_again(path, encoding, delimiter, changes):
+    with open(path, newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))[:-1]
+    with open(path, "w", newline="", encoding=encoding, errors="replace") as file:
+        writer = csv.DictWriter(file, [*rows[0], "note"], delimiter=delimiter)
+        writer.writeheader()
+        for row in rows:
+            writer.writerow(row | {"converged": "TRUE"} | {name: change(row[name]) for name, change in changes.items()})
+
+
+@pytest.mark.parametrize(
+    ("encoding", "delimiter", "changes", "resumed"),
+    [
+        ("cp1252", ",", {}, 3),
+        ("utf-16", "\t", {}, 3),
+        ("utf-8-sig", ",", {"name": lambda text: text.encode().decode("cp1252", "replace")}, 3),
+        ("cp1252", ";", dict.fromkeys(["value", "standard_error", "level"], lambda text: text.replace(".", ",")), 3),
+        ("utf-8", ",", {"seed": lambda text: f"{int(text):.5E}"}, 3),
+        ("utf-8", ",", {"value": lambda text: f"{float(text):.2E}"}, 0),
+    ],
+)
+def test_resuming_a_file_that_a_spreadsheet_has_saved(jobs, tmp_path, encoding, delimiter, changes, resumed):
+    results = tmp_path / "results.csv"
+    jobs.write_text(JOBS.replace("one", "Zürich").replace("risk", "Łódź"), encoding="utf-8")
+    gr.run_batch(jobs, results, rng=1)
+    expected = records(results)
+    saved_again(results, encoding, delimiter, changes)
+    assert gr.run_batch(jobs, results, resume=True).resumed == resumed
+    assert records(results) == [record | {"note": ""} for record in expected]
+
+
+def test_a_rounded_batch_seed_is_named_as_the_cause(jobs, tmp_path):
+    results, seed = tmp_path / "results.csv", 137941945874026
+    gr.run_batch(jobs, results, rng=seed)
+    saved_again(results, "utf-8", ",", {"batch_seed": lambda text: f"{int(text):.5E}"})
+    with pytest.raises(gr.InputError, match=r"spreadsheet.*--seed"):
+        gr.run_batch(jobs, results, resume=True)
+    assert gr.run_batch(jobs, results, resume=True, rng=seed).resumed == 3
+    assert {record["batch_seed"] for record in records(results)} == {str(seed)}
+
+
+def test_a_row_that_ran_out_of_time_is_named_and_runs_again_with_more(cli, jobs, results):
+    jobs.write_text(f'model,threshold\n"{MODEL}",40\n')
+    command = ("batch", jobs, "-o", results, "--resume", "--method", "crude", "--rtol", 0.01)
+    cli(*command, "--max-seconds", 1e-6)
+    assert "job 1 ran out of time" in cli(*command, "--max-seconds", 1e-6)[2]
+    assert str(records(results)[0]["converged"]) == "False"
+    cli(*command)
+    assert [str(record["converged"]) for record in records(results)] == ["True"]
+
+
+def test_doubts_about_commas_stand_in_the_record(jobs, results):
+    jobs.write_text('model,threshold\nSum(lomax(2,5), 1),9\n"Sum(lomax(2), 1)","1000,2000"\n')
+    gr.run_batch(jobs, results)
+    unquoted, threshold = (str(record["warnings"]) + str(record["error"]) for record in records(results))
+    assert "'2,5' in the model" in unquoted and "the one number 1000.2" in threshold

@@ -1,11 +1,14 @@
 """Files as people save them give the jobs of a clean one."""
 
+import io
 import json
+import zipfile
 
 import pytest
 from openpyxl import Workbook
 
 import gpurare as gr
+from gpurare.batch import reading
 from gpurare.batch.jobs import jobs_of
 from gpurare.batch.reading import read_table
 from gpurare.numerals import Numerals
@@ -152,3 +155,14 @@ def test_numerals(text, marks, number):
 def test_a_file_that_cannot_be_used(saved, content, cause):
     with pytest.raises(gr.InputError, match=cause):
         read(saved(content))
+
+
+def test_rows_that_are_only_formatted_are_dropped_and_keep_the_line_numbers(saved):
+    book = workbook(ROWS)
+    for line in range(4, 300):
+        book["jobs 0"].cell(line, 2).number_format = "0.00"
+    book["jobs 0"].append(["last", "nonsense", 1])
+    path = saved(book)
+    with zipfile.ZipFile(io.BytesIO(reading._without_empty_rows(path.read_bytes()))) as archive:
+        assert archive.read("xl/worksheets/sheet2.xml").count(b"<row ") == 4
+    assert [found[0] for found in read(path)] == ["Zürich €", "b", 300]

@@ -47,6 +47,12 @@ def test_risk_gives_both_measures(cli):
     )
 
 
+def test_commas_that_may_mean_something_else_are_warned_of(cli):
+    status, out, err = cli("tail", "Sum(lomax(2,5), 1)", "1000,2000")
+    assert status == 0 and out.startswith("P(X > 1000.2) = ")
+    assert "lomax(c=2, loc=5)" in err and "the one number 1000.2" in err
+
+
 def test_warnings_go_to_standard_error(cli):
     status, out, err = cli("tail", "Queue(expon(), 0.5)", 3)
     assert (status, out) == (0, "P(X > 3) = 1 (exact)\n") and "load is 2" in err

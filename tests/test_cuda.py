@@ -35,7 +35,9 @@ def test_nvrtc_compiles_it_without_spills(kernel, architecture):
 def test_an_estimate_on_cuda_equals_that_on_numpy(cuda):
     on_gpu, oracle = (gr.tail_probability(MODEL, 200, replicates=3001, backend=b, rng=5) for b in ("cuda", "numpy"))
     assert (on_gpu.backend, on_gpu.replicates) == ("cuda", 3001)
-    assert (on_gpu.value, on_gpu.standard_error) == pytest.approx((oracle.value, oracle.standard_error), rel=1e-9)
+    assert (on_gpu.value, on_gpu.standard_error) == pytest.approx(
+        (oracle.value, oracle.standard_error), rel=1e-9, abs=0
+    )
 
 
 def test_auto_takes_the_gpu_and_the_device_asked_for():
@@ -113,7 +115,8 @@ def test_kernels_are_clean_under_the_sanitizers(names):
 
 
 def test_the_sanitizer_sees_a_write_past_a_buffer():
-    assert "heap-buffer-overflow" in _sanitized(["uniforms"], ("output.put(0,", "output.put(1,")).stderr
+    report = _sanitized(["uniforms"], ("output.put(0,", "output.put(1,")).stderr
+    assert "AddressSanitizer: heap-" in report and "WRITE of size 8" in report  # past it may lie freed memory
 
 
 def test_every_cupy_name_and_keyword_exists():

@@ -36,7 +36,7 @@ def test_threads_and_executors_do_not_change_the_answer(options):
 
 
 def test_numpy_gives_the_same_estimate():
-    assert outcome(backend="numpy", rtol=0.02) == pytest.approx(outcome(backend="cpu", rtol=0.02), rel=1e-9)
+    assert outcome(backend="numpy", rtol=0.02) == pytest.approx(outcome(backend="cpu", rtol=0.02), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_deadline_keeps_an_unbroken_run_of_walks_long_or_short():
     session.run([Range(part, 1, 0, 10**12)], [cut_short], first_round=False)
     assert cut_short.count > 0
     Session(Settings.checked()).run([Range(part, 1, 0, cut_short.count)], [whole], first_round=True)
-    assert cut_short.total().mean == pytest.approx(whole.total().mean, rel=1e-12)
+    assert cut_short.total().mean == pytest.approx(whole.total().mean, rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("options", [{"threads": 1}, {"threads": 2}, {"backend": "numpy"}], ids=str)
@@ -114,8 +114,9 @@ def test_an_estimate_is_frozen_plain_data():
     assert (record["seed"], record["warnings"], record["converged"], record["threshold"]) == (3, [], True, 200)
     assert record["relative_error"] == estimate.standard_error / estimate.value
     assert estimate.confidence_interval(0.99) == pytest.approx(
-        stats.norm(estimate.value, estimate.standard_error).interval(0.99)
+        stats.norm(estimate.value, estimate.standard_error).interval(0.99), rel=1e-6, abs=0
     )
+    assert (f"{estimate:.3e}", f"{estimate}") == (f"{estimate.value:.3e}", repr(estimate))
     with pytest.raises(dataclasses.FrozenInstanceError):
         estimate.value = 0
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import gpurare as gr
 from gpurare import methods
-from gpurare.expression import parse_model
+from gpurare.expression import parse_model, read_model
 
 LAW = stats.lomax(2)
 SUM = gr.Sum(LAW, 3)
@@ -20,7 +20,7 @@ def tail(model=SUM, threshold=10, **options):
 REFUSALS = [
     (tail(threshold=math.nan), "not NaN"),
     (tail(threshold="10"), "must be a number"),
-    (tail(threshold=[1, 2]), "must be a number"),
+    (tail(threshold=[1, 2]), "use tail_curve"),
     (tail(threshold=1e200), "below 1e-300"),
     (tail(gr.Sum(stats.norm(), 3), 1e4), "below 1e-300"),
     (tail(gr.Sum(stats.norm(), 1), 1e4), "below 1e-300"),
@@ -29,6 +29,7 @@ REFUSALS = [
     (tail(method="twsit"), "did you mean 'twist'"),
     (tail(method=methods.Twist), r"write Twist\(\)"),
     (tail(backend="cdua"), "did you mean 'cuda'"),
+    (tail(backend="gpu"), "did you mean 'cuda'"),
     (tail(backend="cpu", device=0), "picks a GPU"),
     (tail(rtol=0), "rtol must be above 0"),
     (tail(replicates=0.5), "whole number"),
@@ -45,6 +46,7 @@ REFUSALS = [
     (tail(gr.Sum(stats.lognorm(1), 3), method="dynamic"), "regularly varying"),
     (tail(gr.Sum(LAW, stats.poisson(3, loc=-1))), "can be negative"),
     (tail(gr.Sum(LAW, stats.zipf(1.8))), "no finite mean"),
+    (tail(gr.Sum(stats.expon(), stats.zipf(2.5)), 1e9), "comes from values of the count"),
     (tail(gr.Sum(LAW, stats.poisson(1e9))), "past the limit"),
     (tail(gr.Queue(stats.norm(1), 3)), "cannot be negative"),
     (tail(gr.Maximum(stats.cauchy())), "no drift"),
@@ -88,13 +90,21 @@ def test_expressions(text, shown):
 def test_expressions_take_the_newer_laws_and_tables_of_counts():
     law = "Mixture([2 * Normal(), truncate(make_distribution(lomax)(c=2), ub=9)], weights=[0.25, 0.75])"
     model = parse_model(f"Sum({law}, rv_discrete(values=([0, 1], [0.5, 0.5])))")
-    assert gr.tail_probability(model, 10).value == pytest.approx(stats.norm.sf(5) / 8, rel=1e-8)
+    assert gr.tail_probability(model, 10).value == pytest.approx(stats.norm.sf(5) / 8, rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("Sum(lognormal(s=1), 3)", "did you mean 'lognorm'"),
+        ("Sum(weibull(0.5), 3)", "did you mean 'weibull_min'"),
+        ("Sum(loglogistic(2), 3)", "did you mean 'fisk'"),
+        ("Sum(GPD(0.5), 3)", "did you mean 'genpareto'"),
+        ("Sum(pareto(alpha=2), 3)", r"pareto\(b\), which starts at 1.* lomax\(c\), which starts at 0"),
+        ("Sum(norm(), poisson(1,000))", "'1,000' in the model has a comma inside a number"),
+        ("Sum(lognorm(1, scale=2,000,000.5), 3)", "'2,000,000.5' in the model has a comma inside a number"),
+        ("Sum(lognorm(1, scale=2,500), 3)", "If '2,500' is one number"),
+        ("Sum(norm(), 1,500)", "If '1,500' is one number"),
         ("sum(norm(), 3)", "did you mean 'Sum'"),
         ("Sum(lognorm(sigma=1), 3)", "lognorm takes s, and optionally loc and scale"),
         ("Sum(lognorm(s=1, s=2), 3)", "twice"),
@@ -121,3 +131,18 @@ def test_expressions_take_the_newer_laws_and_tables_of_counts():
 def test_bad_expressions(text, message):
     with pytest.raises(gr.InputError, match=message):
         parse_model(text)
+
+
+@pytest.mark.parametrize(
+    ("law", "reading"),
+    [
+        ("lomax(2,5)", "lomax(c=2, loc=5)"),
+        ("beta(2,3,5)", "beta(a=2, b=3, loc=5)"),
+        ("norm(1,500)", "norm(loc=1, scale=500)"),
+        *((law, None) for law in ("lomax(2, 5)", "norm(0,1)", "beta(2,3)", "lomax(2,loc=5)", "lomax(2,-5)")),
+    ],
+)
+def test_a_comma_between_digits_keeps_its_reading_and_says_so(law, reading):
+    model, doubts = read_model(f"Sum({law},3)")
+    assert repr(model) == repr(parse_model(f"Sum({law.replace(',', ', ')}, 3)"))
+    assert [reading in doubt for doubt in doubts] == ([True] if reading else [])

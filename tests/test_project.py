@@ -19,8 +19,8 @@ import gpurare as gr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "arrays", "json_text"},
-    {"limits", "numerals", "stream", "moments"},
+    {"errors", "arrays", "json_text", "clock", "quiet"},
+    {"limits", "numerals", "stream", "moments", "commas"},
     {"laws", "plan"},
     {"models", "backends"},
     {"problems", "expression"},
@@ -40,6 +40,14 @@ def test_no_import_runs_up_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gpurare."):
                 other = node.module.split(".")[1]
                 assert other == own or height[other] < height[own], f"{path} imports {node.module}"
+
+
+def test_no_check_keeps_the_absolute_tolerance_that_lets_0_pass_for_a_tiny_probability():
+    for path in (ROOT / "tests").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            name = ast.unparse(node.func).split(".") if isinstance(node, ast.Call) else [""]
+            if name[-1] == "approx" or name in (["np", "allclose"], ["np", "isclose"]):
+                assert {"abs", "atol"} & {keyword.arg for keyword in node.keywords}, f"{path}:{node.lineno}"
 
 
 def test_the_public_names_and_the_version():

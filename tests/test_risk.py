@@ -100,7 +100,7 @@ def test_a_quantile_where_one_jump_gives_way_to_two():
 def test_close_thresholds_share_draws():
     model, tail = closed_sum("gamma", 10)
     low, high = gr.tail_curve(model, [40, 40.001], rtol=0.02, rng=1)
-    assert low.value - high.value == pytest.approx(tail(40) - tail(40.001), rel=0.1)
+    assert low.value - high.value == pytest.approx(tail(40) - tail(40.001), rel=0.1, abs=0)
 
 
 def test_the_plot():

@@ -47,7 +47,9 @@ def test_conditional(case):
 @pytest.mark.parametrize("case", LOMAX, ids=label)
 def test_the_plain_count_gives_the_printed_half_widths(case):
     estimate = assert_solves(case, 0.003, method=methods.Conditional("plain"), replicates=10**6)
-    assert 196 * estimate.relative_error / math.sqrt(10) == pytest.approx(case["printed_half_width_percent"], rel=0.15)
+    assert 196 * estimate.relative_error / math.sqrt(10) == pytest.approx(
+        case["printed_half_width_percent"], rel=0.15, abs=0
+    )
 
 
 @pytest.mark.parametrize("count", ["control_variate", "stratified", "size_biased"])
@@ -66,7 +68,7 @@ def test_asymmetric(case):
 
 @pytest.mark.parametrize("case", cases("dupuis"), ids=label)
 def test_dynamic(case):
-    assert assert_solves(case, 0.001, method="dynamic").value == pytest.approx(case["probability"], rel=0.005)
+    assert assert_solves(case, 0.001, method="dynamic").value == pytest.approx(case["probability"], rel=0.005, abs=0)
 
 
 def test_dynamic_takes_a_fixed_count_and_a_given_tail_index():

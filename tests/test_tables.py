@@ -163,7 +163,7 @@ def test_the_difference_of_exponentials_is_laplace():
 def test_tails_are_classified(distribution, index, heavy):
     law = law_of(distribution)
     assert (law.tail_index, law.is_heavy, law.mean) == (
-        pytest.approx(index),
+        pytest.approx(index, rel=1e-6, abs=0),
         heavy,
         pytest.approx(distribution.mean(), abs=1e-9),
     )

@@ -57,7 +57,7 @@ def test_the_mm1_queue_at_1e_30(method):
 
 def test_the_dm1_queue():
     sigma = 0.20318786997997995  # the root of s = exp(-2 (1 - s))
-    assert sigma == pytest.approx(math.exp(-2 * (1 - sigma)))
+    assert sigma == pytest.approx(math.exp(-2 * (1 - sigma)), rel=1e-6, abs=0)
     estimate = gr.tail_probability(gr.Queue(stats.expon(), 2), 30, rtol=0.003, rng=1)
     assert_near(estimate, sigma * math.exp(-(1 - sigma) * 30), 0.003)
 
@@ -65,7 +65,7 @@ def test_the_dm1_queue():
 def test_ruin_with_exponential_claims():
     model = gr.Ruin(stats.expon(scale=2), stats.expon(scale=0.5), premium_rate=5)
     assert_near(gr.tail_probability(model, 100, rtol=0.005, rng=1), 0.8 * math.exp(-0.1 * 100), 0.005)
-    assert gr.tail_probability(model, 0).value == pytest.approx(0.8, rel=1e-9)
+    assert gr.tail_probability(model, 0).value == pytest.approx(0.8, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("method", ["conditional", "dynamic", "asymmetric"])
@@ -101,10 +101,12 @@ def test_a_drift_that_is_not_negative_gives_exactly_1(model, why):
     assert (estimate.value, estimate.standard_error) == (1, 0)
 
 
-def test_an_infinite_expected_run_time_is_announced():
-    with pytest.warns(gr.AccuracyWarning) as caught:
-        gr.tail_probability(gr.Maximum(stats.lomax(1.9, loc=-3)), 5, rtol=0.05, max_seconds=5, rng=1)
-    assert "expected run time is infinite" in str(caught[0].message)
+@pytest.mark.parametrize(("index", "threshold"), [(1.9, 5), (1.5, 50), (1.2, 1e12)])
+def test_walks_of_infinite_variance_end_and_agree_with_the_geometric_sum(index, threshold):
+    model = gr.Queue(stats.lomax(index), stats.expon(scale=3 / (index - 1)))
+    by_sum = gr.tail_probability(model, threshold, rtol=5e-4, rng=1)
+    by_walk = gr.tail_probability(model, threshold, method="blanchet_glynn", rtol=0.005, rng=1)
+    assert_near(by_walk, by_sum.value, 0.005, 5e-4)
 
 
 def test_service_times_with_an_infinite_density():

@@ -59,6 +59,8 @@ _FAMILIES = {
 }
 _CASES = json.loads(Path(__file__).with_name("cases.json").read_text(encoding="utf-8"))
 TAILS, RISK = _CASES["tails"], _CASES["risk"]
+BOOKS = json.loads(Path(__file__).with_name("books.json").read_text(encoding="utf-8"))
+MEASURES = {"probability": "tail_probability"} | {name: name for name in ("value_at_risk", "expected_shortfall")}
 
 
 def model_of(text):
@@ -70,8 +72,22 @@ def cases(*groups):
     return [case for case in TAILS if case["group"].startswith(groups)]
 
 
+def questions(group):
+    """Each value of the cases in one group of books.json, as a case with a `function` and its `truth`."""
+    chosen = (case for case in BOOKS if case["group"] == group)
+    return [
+        case | {"function": MEASURES[key], "truth": case[key]} for case in chosen for key in MEASURES if key in case
+    ]
+
+
+def ask(question, **options):
+    place = [question[key] for key in ("threshold", "level") if key in question]
+    return getattr(gr, question["function"])(model_of(question["model"]), *place, **options)
+
+
 def label(case):
-    return f"{case['model']} at {case.get('threshold', case.get('level')):g}"
+    place = case.get("threshold", case.get("level"))
+    return f"{case.get('function', '')} {case['model']}{'' if place is None else f' at {place:g}'}".strip()
 
 
 def errors_off(estimate, truth, relative_error=0.0):
