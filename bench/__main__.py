@@ -5,7 +5,7 @@ import platform
 from importlib import import_module
 
 from gpurare.backends import open_backend
-from gpurare.estimation.settings import usable_threads
+from gpurare.execution.settings import usable_threads
 
 SECTIONS = ["kernels", "defaults", "processes", "peers", "papers", "gpu_static", "gpu_timed"]
 SLOW_SECTIONS = ["coverage", "everyday"]

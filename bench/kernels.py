@@ -13,13 +13,13 @@ from bench.timing import rates, table
 from gpurare import methods
 from gpurare.backends.base import Range
 from gpurare.check import plan_of
-from gpurare.estimation.session import Session
-from gpurare.estimation.settings import Settings, usable_threads
+from gpurare.core.moments import Tally
+from gpurare.core.plan import Part
+from gpurare.core.stream import Stream
+from gpurare.execution.session import Session
+from gpurare.execution.settings import Settings, usable_threads
 from gpurare.laws.counts import CountTable
-from gpurare.methods.probes import UniformsKernel
-from gpurare.moments import Tally
-from gpurare.plan import Part
-from gpurare.stream import Stream
+from gpurare.methods.shared.probes import UniformsKernel
 
 LAWS = {"lomax": ("lomax(c=1.5)", 1e5), "lognorm": ("lognorm(s=1)", 665.0)}
 WALK = "Maximum(lomax(c=2.5, loc=-1))"
@@ -57,7 +57,7 @@ def _against_numpy() -> Iterator[tuple[Any, ...]]:
 
 
 def _scaling() -> Iterator[tuple[Any, ...]]:
-    for method in methods._BY_NAME:
+    for method in methods.BY_NAME:
         if method in ("blanchet_glynn", "siegmund"):
             model = WALK if method == "blanchet_glynn" else "Maximum(norm(loc=-0.1))"
             parts, size = [first_part(method, model, b) for b in (100, 1000)], "threshold"

@@ -7,8 +7,8 @@ from gpurare.errors import AccuracyWarning, BackendError, InputError
 
 if TYPE_CHECKING:
     from gpurare import methods
+    from gpurare.api import expected_shortfall, tail_curve, tail_probability, value_at_risk
     from gpurare.batch import run_batch
-    from gpurare.estimation.api import expected_shortfall, tail_curve, tail_probability, value_at_risk
     from gpurare.estimation.results import Curve, Estimate
     from gpurare.models import Maximum, Queue, Ruin, Sum
 
@@ -34,7 +34,7 @@ __all__ = [
 # Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
 _HOMES = {
     "gpurare.batch": ("run_batch",),
-    "gpurare.estimation.api": ("expected_shortfall", "tail_curve", "tail_probability", "value_at_risk"),
+    "gpurare.api": ("expected_shortfall", "tail_curve", "tail_probability", "value_at_risk"),
     "gpurare.estimation.results": ("Curve", "Estimate"),
     "gpurare.models": ("Maximum", "Queue", "Ruin", "Sum"),
 }

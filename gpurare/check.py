@@ -10,13 +10,14 @@ from scipy import special
 
 from gpurare.backends import open_backend
 from gpurare.backends.base import Backend, Range
+from gpurare.core.moments import Moments
+from gpurare.core.plan import Part, Plan
 from gpurare.errors import BackendError
-from gpurare.estimation.api import TAIL, estimates
-from gpurare.estimation.settings import Settings, method_of
-from gpurare.expression import parse_model
-from gpurare.moments import Moments
-from gpurare.plan import Part, Plan
+from gpurare.execution.settings import Settings, method_of
+from gpurare.measures.answers import TAIL, estimates
+from gpurare.methods.base import Simulator
 from gpurare.problems import problem_of
+from gpurare.text.expression import parse_model
 
 AGREEMENT = 1e-9
 _MOST_ERRORS_OFF = 4.5
@@ -61,8 +62,8 @@ class Finding(NamedTuple):
 
 def plan_of(method: object, model: object, threshold: float) -> Plan:
     chosen = method_of(method)
-    assert chosen is not None
-    return chosen._plan(chosen._accept(problem_of(model)).goal(np.array([float(threshold)])))
+    assert isinstance(chosen, Simulator)
+    return chosen.plan(chosen.form_of(problem_of(model)).goal(np.array([float(threshold)])))
 
 
 def largest_difference(backend: Backend, span: Range) -> float:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from gpurare.core.limits import MAX_COUNT, number_between, whole_number
 from gpurare.laws.scipy_laws import check_distribution, describe, is_distribution
-from gpurare.limits import MAX_COUNT, number_between, whole_number
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,5 +1,5 @@
 // What `conditional` and `banded` do with the other increments' sum S and maximum M: integrate
-// the largest increment out. Mirrors gpurare/methods/payoff.py.
+// the largest increment out. Mirrors gpurare/methods/shared/payoff.py.
 struct Payoff {
   enum Kind : int64 { kTail = 0, kExcess = 1, kTailAndSquare = 2 };
 

@@ -1,4 +1,4 @@
-// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). Mirrors gpurare/stream.py.
+// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). Mirrors gpurare/core/stream.py.
 enum Purpose : uint64 { kIncrements = 0, kCount = 1, kSpecial = 2, kResampling = 3 };
 
 struct Pair {

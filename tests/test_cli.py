@@ -9,7 +9,7 @@ from scipy import stats
 
 import gpurare as gr
 from gpurare import check
-from gpurare.methods import _BY_NAME
+from gpurare.methods.registry import BY_NAME
 
 MODEL = "Sum(gamma(a=2), 10)"
 
@@ -94,7 +94,7 @@ def test_check_passes_for_every_method_on_every_back_end(cli, cuda):
     found = strict_json(out)
     assert status == 0 and all(row["passed"] and row["replicates_per_second"] > 0 for row in found)
     assert {(row["method"], row["backend"]) for row in found} == {
-        (m, b) for m in _BY_NAME for b in ("cuda", "cpu", "numpy")
+        (m, b) for m in BY_NAME for b in ("cuda", "cpu", "numpy")
     }
 
 

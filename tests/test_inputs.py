@@ -7,7 +7,7 @@ from scipy import stats
 
 import gpurare as gr
 from gpurare import methods
-from gpurare.expression import parse_model, read_model
+from gpurare.text.expression import parse_model, read_model
 
 LAW = stats.lomax(2)
 SUM = gr.Sum(LAW, 3)

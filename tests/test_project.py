@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -19,27 +20,46 @@ import gpurare as gr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "arrays", "json_text", "clock", "quiet"},
-    {"limits", "numerals", "stream", "moments", "commas"},
-    {"laws", "plan"},
+    {"errors"},
+    {"core"},
+    {"text"},
+    {"laws"},
     {"models", "backends"},
-    {"problems", "expression"},
+    {"problems", "text.expression"},
     {"methods"},
+    {"execution", "plot"},
     {"estimation"},
-    {"batch", "check"},
+    {"measures"},
+    {"api", "batch", "check"},
     {"cli"},
     {"__init__", "__main__"},
 ]
+MODULES = sorted((ROOT / "gpurare").rglob("*.py"))
 
 
 def test_no_import_runs_up_the_layers():
     height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "gpurare").rglob("*.py"):
-        own = path.relative_to(ROOT / "gpurare").parts[0].removesuffix(".py")
+
+    def layer(parts):
+        return ".".join(parts[:2]) if ".".join(parts[:2]) in height else parts[0]
+
+    for path in MODULES:
+        own = layer(path.relative_to(ROOT / "gpurare").with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gpurare."):
-                other = node.module.split(".")[1]
+                other = layer(node.module.split(".")[1:])
                 assert other == own or height[other] < height[own], f"{path} imports {node.module}"
+
+
+def test_the_driver_knows_no_particular_method_or_problem():
+    allowed = {"gpurare.methods.base", "gpurare.methods.registry", "gpurare.problems", "gpurare.problems.base"}
+    for path in (path for path in MODULES if path.parent.name in ("execution", "estimation", "measures")):
+        imported = {node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)}
+        assert {name for name in imported if name.startswith(("gpurare.methods", "gpurare.problems"))} <= allowed, path
+
+
+def test_no_folder_has_more_than_a_dozen_modules():
+    assert max(Counter(path.parent for path in MODULES if not path.name.startswith("__")).values()) <= 12
 
 
 def test_no_check_keeps_the_absolute_tolerance_that_lets_0_pass_for_a_tiny_probability():
@@ -59,7 +79,7 @@ def test_with_no_compiler_the_wheel_builds_and_runs_on_numpy(tmp_path):
     build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-build-isolation", "--no-deps", "-w", tmp_path, ROOT]
     subprocess.run(build, env=os.environ | {"CXX": "/bin/false"}, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert "gpurare/kernels/methods/twist.cuh" in wheel.namelist()
+        assert {"gpurare/kernels/methods/twist.cuh", "gpurare/py.typed"} <= set(wheel.namelist())
         wheel.extractall(tmp_path / "site")
 
     def run(*arguments):  # -S keeps an editable install out of the way

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpurare.arrays import Floats
-from gpurare.moments import Moments
-from gpurare.plan import Part, Schedule
-from gpurare.stream import Stream
+from gpurare.core.arrays import Floats
+from gpurare.core.moments import Moments
+from gpurare.core.plan import Part, Schedule
+from gpurare.core.stream import Stream
 
 Checkpoint = Callable[[], None]  # called often; raises to abandon the range
 

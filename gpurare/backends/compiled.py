@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpurare.arrays import Floats
 from gpurare.backends.base import Backend, Checkpoint, Range, carry_on
-from gpurare.moments import Moments
-from gpurare.plan import Kernel, Schedule
-from gpurare.stream import round_keys
+from gpurare.core.arrays import Floats
+from gpurare.core.moments import Moments
+from gpurare.core.plan import Kernel, Schedule
+from gpurare.core.stream import round_keys
 
 _WALK_SAVED_WORDS = 8
 _SCRATCH_WORDS = 32

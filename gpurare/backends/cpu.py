@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpurare.arrays import Floats
 from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
+from gpurare.core.arrays import Floats
 from gpurare.errors import BackendError
 
 

@@ -9,13 +9,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from gpurare.arrays import Floats
 from gpurare.backends.base import Checkpoint, Range, carry_on
 from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
 from gpurare.backends.cuda_source import cuda_source
+from gpurare.core.arrays import Floats
+from gpurare.core.moments import Moments
+from gpurare.core.quiet import quietly
 from gpurare.errors import BackendError
-from gpurare.moments import Moments
-from gpurare.quiet import quietly
 
 _TEAMS_PER_PROCESSOR = 4
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.batch.reading import Row, Table, is_blank, trimmed
+from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
-from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.estimation.results import Estimate, with_doubts
-from gpurare.estimation.settings import SEED_LIMIT, Settings
-from gpurare.expression import parse_model, read_model
+from gpurare.execution.settings import SEED_LIMIT, Settings
 from gpurare.laws.count_law import count_law_of
-from gpurare.limits import real_number
+from gpurare.measures.answers import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.models import Sum
-from gpurare.numerals import Numerals, decimal_comma_doubt
 from gpurare.problems import problem_of
+from gpurare.text.expression import parse_model, read_model
+from gpurare.text.numerals import Numerals, decimal_comma_doubt
 
 _NUMBERS = ("threshold", "level", "rtol", "replicates", "seed")
 
@@ -84,7 +84,7 @@ def _job(row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str
     seed = int(seed) if isinstance(seed, float) and seed.is_integer() else seed
     settings = Settings.checked(method, given.get("rtol", defaults["rtol"]), replicates, threads=1, rng=seed)
     if settings.method is not None:
-        settings.method._accept(problem_of(model))
+        settings.method.form_of(problem_of(model))
     elif isinstance(model, Sum):
         count_law_of(model.count)
     quantities = (VALUE_AT_RISK, SHORTFALL) if "level" in given else (TAIL,)

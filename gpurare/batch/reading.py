@@ -11,10 +11,10 @@ from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpurare.batch.text import lines_of
+from gpurare.core.limits import MAX_BATCH_ROWS
+from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
-from gpurare.limits import MAX_BATCH_ROWS
-from gpurare.quiet import quietly
+from gpurare.text.decoding import lines_of
 
 JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
 _DELIMITERS = ",;\t|"

@@ -11,9 +11,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from gpurare.batch.text import decoded
 from gpurare.errors import InputError
-from gpurare.json_text import json_line
+from gpurare.text.decoding import decoded
+from gpurare.text.json_lines import json_line
 
 FORMAT_VERSION = 1
 FIRST_COLUMNS = ("job", "name", "model")

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from gpurare import __version__
 from gpurare.backends import open_backend
@@ -16,11 +16,10 @@ from gpurare.batch.reading import JOB_COLUMNS, Row, Table, read_table
 from gpurare.batch.result_file import FIRST_COLUMNS, FORMAT_VERSION, LAST_COLUMNS, Record, ResultFile
 from gpurare.batch.resuming import finished, stored_seed
 from gpurare.errors import InputError
-from gpurare.estimation.pools import as_finished, standard_executor
-from gpurare.estimation.progress import Progress
 from gpurare.estimation.results import Estimate
-from gpurare.estimation.settings import Settings
-from gpurare.methods.base import Method
+from gpurare.execution.pools import as_finished, standard_executor
+from gpurare.execution.progress import Progress
+from gpurare.execution.settings import Options, Settings, default_options, takes_options
 
 _log = logging.getLogger("gpurare")
 _MANY_ROWS = 2000  # checking them takes seconds, which a log with no progress bar should explain
@@ -109,6 +108,7 @@ def _outcomes(jobs: dict[int, Job], where: dict[str, Any], executor: Any) -> Ite
     return as_finished(lambda number: pool.submit(run_job, jobs[number], where), jobs, 2 * workers)
 
 
+@takes_options
 def run_batch(
     jobs: str | os.PathLike[str],
     results: str | os.PathLike[str],
@@ -117,16 +117,7 @@ def run_batch(
     overwrite: bool = False,
     encoding: str | None = None,
     sheet: str | None = None,
-    method: str | Method = "auto",
-    rtol: float = 1e-3,
-    replicates: int | None = None,
-    max_seconds: float | None = 60,
-    backend: str = "auto",
-    device: int | None = None,
-    threads: int | None = None,
-    rng: Any = None,
-    executor: Any = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> BatchReport:
     """Run the rows of a CSV, TSV, xlsx or JSON Lines file, and write CSV or JSON Lines as they finish.
 
@@ -137,9 +128,9 @@ def run_batch(
     own. `rng` seeds the whole batch, and an `executor` takes whole rows. A bad row does not raise:
     it is logged to the logger "gpurare", and stands in the `error` column and in the report.
     """
-    settings = Settings.checked(
-        method, rtol, replicates, max_seconds, backend, device, threads, rng, executor, progress
-    )
+    settings = Settings.of(options)
+    given: dict[str, Any] = default_options() | options
+    executor, progress = settings.executor, settings.progress
     if not all(isinstance(path, str | os.PathLike) for path in (jobs, results)):
         raise InputError("jobs and results must be the paths of files")
     source, target = Path(jobs), Path(results)
@@ -155,17 +146,17 @@ def run_batch(
     with sole_writer(target):
         resuming = resume and target.exists()
         stored = file.read() if resuming else []
-        seed = stored_seed(stored, target) if stored and rng is None else settings.seed
-        checked = _checked(table, {"method": method, "rtol": rtol, "replicates": replicates}, seed, progress)
+        seed = stored_seed(stored, target) if stored and given["rng"] is None else settings.seed
+        checked = _checked(table, given, seed, progress)
         waiting = {number: job for number, job in checked.items() if isinstance(job, Job)}
-        kept = finished(stored, waiting, math.inf if max_seconds is None else max_seconds, target)
+        kept = finished(stored, waiting, given["max_seconds"] or math.inf, target)
         writer, resumed = _Writer(file, table.rows, renamed, seed), {record["job"] for record in kept}
         writer.keep(kept) if resuming else file.create(overwrite)
         for number, job in checked.items():
             if isinstance(job, str):
                 writer.write(number, job, job)
         waiting = {number: job for number, job in waiting.items() if number not in resumed}
-        where = {"max_seconds": max_seconds, "backend": backend, "device": device, "threads": threads}
+        where = {name: given[name] for name in ("max_seconds", "backend", "device", "threads")}
         with Progress(progress) as bar:
             for count, (number, outcome) in enumerate(_outcomes(waiting, where, executor), 1):
                 writer.write(number, waiting[number], outcome)

@@ -15,15 +15,15 @@ import scipy
 from gpurare import __version__
 from gpurare.backends import BACKENDS, open_backend
 from gpurare.backends.cuda import device_count
+from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
-from gpurare.estimation.api import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.estimation.plot import matplotlib_module
 from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
-from gpurare.estimation.settings import Settings, usable_threads
-from gpurare.expression import read_model
-from gpurare.json_text import json_line
-from gpurare.limits import real_number
-from gpurare.numerals import Numerals, decimal_comma_doubt
+from gpurare.execution.settings import Settings, usable_threads
+from gpurare.measures.answers import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.plot import matplotlib_module
+from gpurare.text.expression import read_model
+from gpurare.text.json_lines import json_line
+from gpurare.text.numerals import Numerals, decimal_comma_doubt
 
 _log = logging.getLogger("gpurare")
 _read = Numerals().read

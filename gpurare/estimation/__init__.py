@@ -1,1 +1,1 @@
-"""The driver: runs plans on back ends, decides when to stop, and says how far the result holds."""
+"""From one goal to one value with its error bar."""

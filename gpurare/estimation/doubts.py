@@ -1,6 +1,5 @@
 """The wording of every AccuracyWarning that the driver raises."""
 
-from gpurare.methods.base import fitting_method
 from gpurare.problems import Problem
 
 NOTHING = "max_seconds ran out before any replicates finished, so there is no estimate"
@@ -17,7 +16,7 @@ ABANDONED = (
 
 
 def advice(problem: Problem, method: str) -> str:
-    better = fitting_method(problem)
+    better = problem.sound_method
     return "run more replicates" if better == method else f"use method {better!r}"
 
 

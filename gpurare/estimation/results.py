@@ -1,13 +1,28 @@
-"""What the public functions return."""
+"""What an estimation finds, and what the public functions return."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
-from gpurare.limits import number_between
+from gpurare.core.limits import number_between
 from gpurare.models import Model
+
+_MOST_DIGITS = 17  # of a double
+
+
+class Result(NamedTuple):
+    """An `Estimate` in the making."""
+
+    value: float
+    error: float = 0.0
+    replicates: int = 0
+    method: str = "exact"
+    doubts: tuple[str, ...] = ()
+
+    def doubting(self, *doubts: str) -> "Result":
+        return self._replace(doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
 
 
 def with_error(value: float, error: float) -> str:
@@ -17,7 +32,7 @@ def with_error(value: float, error: float) -> str:
     if not (math.isfinite(value) and math.isfinite(error) and value):
         return f"{value:g} ± {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    shown = f"{value:#.{min(max(digits, 1), 17)}g}".replace(".e", "e").rstrip(".")
+    shown = f"{value:#.{min(max(digits, 1), _MOST_DIGITS)}g}".replace(".e", "e").rstrip(".")
     return f"{shown} ± {error:.2g}"
 
 
@@ -102,7 +117,7 @@ class Curve(Sequence[Estimate]):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curve, its 95% band and the one-big-jump approximation, and return the axes."""
-        from gpurare.estimation.plot import plot_curve
+        from gpurare.plot import plot_curve
 
         points = [(e.threshold or 0.0, e.value, *e.confidence_interval()) for e in self]
         return plot_curve(self.model, points, ax)

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from gpurare.arrays import Floats
 from gpurare.backends.base import Range
-from gpurare.estimation.session import Session
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import HUGE_RATIO, MAX_REPLICATES, TINY
+from gpurare.core.moments import Tally
+from gpurare.core.plan import Plan
 from gpurare.estimation.summary import Summary
-from gpurare.limits import MAX_REPLICATES
-from gpurare.moments import Tally
-from gpurare.plan import Plan
+from gpurare.execution.session import Session
 
 _EVEN_SHARE = 0.03  # of the work goes to all parts alike, in case one hides rare large values
+_RESERVED, _FEWEST = 1 / 8, (2, 32)  # of a fixed number of replicates likewise, within these bounds for each part
+_ALLOCATION_ROUNDS = 6  # of a fixed-point iteration that gains a digit in two
+ROUND_DOWN = 1 - 1e-12  # keeps rounding from lifting a whole number of replicates to the next
 
 
 def _whole_shares(weights: Floats, total: int, least: int) -> list[int]:
@@ -60,16 +63,17 @@ class Run:
         known = [summary for summary in (self.pilot, self.summary if self.work else None) if summary is not None]
         weights = self._shares
         if known and not self.plan.fixed_shares:
-            outputs, unit = len(allowed), np.maximum(allowed, 1e-305)
+            outputs, unit = len(allowed), np.maximum(allowed, TINY)
             spreads = np.max([summary.spreads[:, :outputs] for summary in known], axis=0)
             gaps = np.nan_to_num(known[-1].gaps[:, :outputs], posinf=0.0)
             spreads, gaps = (
-                np.hypot.reduce(np.minimum(x, 1e100 * np.minimum(unit, 1e200)) / unit, axis=1) for x in (spreads, gaps)
+                np.hypot.reduce(np.minimum(x, HUGE_RATIO * np.minimum(unit, HUGE_RATIO**2)) / unit, axis=1)
+                for x in (spreads, gaps)
             )
             if spreads.any() or gaps.any():
                 # A part's error is sqrt(spread^2 / n + gap^2 / n^2), so its best n depends on the total.
                 n = np.full(len(spreads), work / self.costs.sum())
-                for _ in range(6):
+                for _ in range(_ALLOCATION_ROUNDS):
                     weights = np.sqrt((spreads**2 + 2 * gaps**2 / n) / self.costs)
                     weights = weights / (weights @ self.costs) + _EVEN_SHARE / self.costs.sum()
                     n = np.sqrt(n * weights * work)
@@ -79,7 +83,7 @@ class Run:
         """Run exactly this many, or the next whole subgroups, or two for each part if that is more."""
         if all(part.paths == 1 for part in self.plan.parts):
             weights = self.proportions(allowed, replicates * float(self.costs.mean()))
-            least = 1 if len(weights) == 1 else int(np.clip(replicates // (8 * len(weights)), 2, 32))
+            least = int(np.clip(replicates * _RESERVED // len(weights), *_FEWEST))
             self.extend_to(_whole_shares(weights, replicates, 0 if len(weights) == 1 else least))
         else:
-            self.extend_to(np.maximum(self._shares * replicates * (1 - 1e-12), 1))
+            self.extend_to(np.maximum(self._shares * replicates * ROUND_DOWN, 1))

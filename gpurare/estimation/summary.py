@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurare.arrays import Floats
-from gpurare.moments import SMALLEST_UNIT, Moments
-from gpurare.plan import Plan
+from gpurare.core.arrays import Floats
+from gpurare.core.moments import SMALLEST_UNIT, Moments
+from gpurare.core.plan import Plan
 
 _NO_HITS = 1.6  # with it, 1.96 standard errors are the rule of three
 _STEADY_SKEWNESS, _STEADY_NOISE = 0.2, 0.05

@@ -8,10 +8,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from gpurare import clock
-from gpurare.arrays import Floats
-from gpurare.laws.fitting import Function
-from gpurare.quiet import quietly
+from gpurare.core import clock
+from gpurare.core.arrays import Floats
+from gpurare.core.quiet import quietly
+from gpurare.laws.fit.sides import Function
 
 T = TypeVar("T")
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurare.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.limits import MAX_COUNT
+from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws import scipy_laws
 from gpurare.laws.calls import tolerant
 from gpurare.laws.counts import Counts, group_starts
-from gpurare.laws.fitting import Function
+from gpurare.laws.fit.sides import Function
 from gpurare.laws.law import GAUSS_POINTS, GAUSS_WEIGHTS
-from gpurare.limits import MAX_COUNT
-from gpurare.quiet import quietly
 
 _FIRST_RADIUS = 64
 _SHORT_SUPPORT = 4096  # a support this short is listed whole

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurare.arrays import Floats, Ints, log_sum_exp
-from gpurare.laws.choice import Choice
-from gpurare.laws.tables import uniform
-from gpurare.limits import MAX_COUNT
-from gpurare.stream import Purpose, Stream
+from gpurare.core.arrays import Floats, Ints, log_sum_exp
+from gpurare.core.limits import MAX_COUNT
+from gpurare.core.stream import Purpose, Stream
+from gpurare.laws.device.alias import Choice
+from gpurare.laws.device.law_table import uniform
 
 _MOST_GROUPS = 8192
 _UNUSED = np.zeros(1)

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpurare.arrays import Floats
-from gpurare.laws.convolution import log_tail_of_sum
+from gpurare.core.arrays import Floats
+from gpurare.laws.fit.convolution import log_tail_of_sum
+from gpurare.laws.fit.source import Source, tabulate, tabulate_density
 from gpurare.laws.law import Law
-from gpurare.laws.tabulate import Source, tabulate, tabulate_density
 
 
 def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from gpurare.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.errors import InputError
-from gpurare.laws.fitting import TOLERANCE, Panels, build_side
-from gpurare.laws.piecewise import horner, subdivide
-from gpurare.laws.rows import ROW_TOLERANCE, ROWS_PER_OCTAVE, upper_quantile_rows
-from gpurare.laws.sampler import OCTAVES, Sampler
-from gpurare.laws.tables import Axis, LawTable, Side
+from gpurare.laws.device.law_table import Axis, LawTable, Side
+from gpurare.laws.device.piecewise import horner, subdivide
+from gpurare.laws.device.quantile_rows import ROW_TOLERANCE, ROWS_PER_OCTAVE, upper_quantile_rows
+from gpurare.laws.device.sampler import OCTAVES, Sampler
+from gpurare.laws.fit.sides import TOLERANCE, Panels, build_side
 
 _points, _weights = legendre.leggauss(8)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_points + 1) / 2, _weights / 2

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import stats
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
 from gpurare.errors import InputError
 from gpurare.laws.calls import Memory, tolerant
-from gpurare.laws.fitting import Function
+from gpurare.laws.fit.sides import Function
+from gpurare.laws.fit.source import Source, tabulate
+from gpurare.laws.fit.stable import stable_source
 from gpurare.laws.law import Law
-from gpurare.laws.stable import stable_source
-from gpurare.laws.tabulate import Source, tabulate
 
 T = TypeVar("T")
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)

@@ -4,17 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import number_between
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import CountTable
-from gpurare.laws.sampler import Sampler
-from gpurare.laws.tables import uniform
-from gpurare.limits import number_between
-from gpurare.methods.base import Method
-from gpurare.methods.oracle import sum_and_largest
-from gpurare.plan import Kernel, Part, Plan, Schedule
-from gpurare.problems import SumGoal
-from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
-from gpurare.stream import Purpose, Stream
+from gpurare.laws.device.law_table import uniform
+from gpurare.laws.device.sampler import Sampler
+from gpurare.methods.base import Simulator
+from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
+
+_END_COST = 12  # of a replicate's count and its largest increment, in draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class AsymmetricKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class Asymmetric(Method):
+class Asymmetric(Simulator):
     """Draws one increment from the tail P(X > x)^theta, and requires it to be the largest.
 
     `theta` defaults to -1 / log P(X > b). For the paper's Pareto and Weibull laws that is its
@@ -45,7 +47,7 @@ class Asymmetric(Method):
     """
 
     name = "asymmetric"
-    _reach = (FIXED_SUM, RANDOM_SUM)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
 
     theta: float | None = None
 
@@ -53,9 +55,9 @@ class Asymmetric(Method):
         if self.theta is not None:
             self._set("theta", number_between(self.theta, "theta", 0, 1))
 
-    def _plan(self, goal: SumGoal) -> Plan:
+    def plan(self, goal: SumGoal) -> Plan:
         log_tail = max(goal.law.log_tail(goal.jump), goal.log_low_guess)
         theta = self.theta or 1 / max(-log_tail, 1.0)
         kernel = AsymmetricKernel(goal.law.sampler, goal.size_biased.table(), theta, goal.threshold)
         ceiling = goal.counts.mean * np.exp((1 - theta) * log_tail) / theta
-        return Plan(self.name, (Part(kernel, goal.typical_count + 12, ceiling=ceiling),), goal.known)
+        return Plan(self.name, (Part(kernel, goal.typical_count + _END_COST, ceiling=ceiling),), goal.known)

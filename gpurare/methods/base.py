@@ -1,11 +1,24 @@
-"""What all methods have in common."""
+"""The interface between the driver and the methods. Of a method, only its options are public."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
+from gpurare.core.arrays import Floats
+from gpurare.core.plan import Plan
 from gpurare.errors import InputError
-from gpurare.plan import Plan
-from gpurare.problems import Problem, SumProblem, WalkProblem
+from gpurare.problems.base import Goal, Kind, Problem
+
+
+class Findings(NamedTuple):
+    """What a survey has found out about a goal, with a column for each threshold."""
+
+    value: Floats
+    error: Floats
+    shares: Floats  # of the value, by stratum
+    chances: Floats  # that a plain replicate falls in each stratum
+    log_squares: Floats | None  # log E[N P(X > max(M, b - S))^2], the second moment behind `conditional`
 
 
 @dataclass(frozen=True)
@@ -13,27 +26,64 @@ class Method:
     """An estimator and its options."""
 
     name: ClassVar[str]
-    _reach: ClassVar[tuple[str, ...]]
-    _shares_draws: ClassVar[bool] = False  # among the thresholds of a sum
-    _gives_excess: ClassVar[bool] = False  # E max(S - b, 0) of a sum
+    reach: ClassVar[tuple[Kind, ...]]
+    shares_draws: ClassVar[bool] = False  # among the thresholds of one goal
+    gives_excess: ClassVar[bool] = False  # E max(X - b, 0)
 
-    def _plan(self, goal: Any) -> Plan:
-        raise NotImplementedError
-
-    def _accept(self, problem: Problem) -> Problem:
-        """The form of `problem` that this method runs on."""
-        if problem.kind in self._reach:
-            return problem
-        if isinstance(problem, WalkProblem) and problem.as_sum is not None and problem.as_sum.kind in self._reach:
-            return problem.as_sum
-        raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {fitting_method(problem)!r}")
+    def form_of(self, problem: Problem) -> Problem:
+        """The form of `problem` that this method runs on. Refuses one outside its reach."""
+        for form in (problem, problem.as_sum):
+            if form is not None and form.kind in self.reach:
+                return form
+        raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {problem.sound_method!r}")
 
     def _set(self, option: str, value: Any) -> None:
         object.__setattr__(self, option, value)
 
 
-def fitting_method(problem: Problem) -> str:
-    """The name of a method that is sound on `problem`."""
-    if isinstance(problem, SumProblem) or problem.horizon is not None or problem.as_sum is not None:
-        return "banded"
-    return "blanchet_glynn" if problem.big_jumps is None or problem.big_jumps.is_heavy else "siegmund"
+@dataclass(frozen=True)
+class Simulator(Method):
+    """A method that the driver runs, replicate by replicate, until the error is small enough."""
+
+    needs_trial: ClassVar[bool] = True  # False if `least_spread` is the spread itself
+
+    def plan(self, goal: Any) -> Plan:
+        """`goal` is one of a problem that `form_of` has returned."""
+        raise NotImplementedError
+
+    def least_spread(self, goal: Any, findings: Findings) -> Floats:
+        """A lower bound on the standard deviation of one replicate, where theory gives one."""
+        return np.zeros(len(findings.value))
+
+    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
+        """Whether `auto` should weigh this method against the one that made the survey."""
+        return False
+
+
+class Pilot(NamedTuple):
+    """A plan's twin for a survey. It may have a second output for each threshold: squares, in units of e^log_unit."""
+
+    plan: Plan
+    log_unit: float | None = None
+
+
+@dataclass(frozen=True)
+class Surveyor(Simulator):
+    """A simulator that visits every way in which the event can come about, so that a short run of it is a survey."""
+
+    def pilot(self, goal: Any, plan: Plan) -> Pilot:
+        raise NotImplementedError
+
+
+class Solution(NamedTuple):
+    value: float
+    error: float
+    obstacle: str | None = None  # why the error is above the tolerance, if it is
+
+
+@dataclass(frozen=True)
+class Solver(Method):
+    """A method that computes its answers and their errors on the host, with no replicates."""
+
+    def solve(self, problem: Any, thresholds: Floats, rtols: Floats, excess: bool = False) -> list[Solution]:
+        raise NotImplementedError

@@ -6,19 +6,26 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import LARGEST_LOG, did_you_mean, whole_number
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Stream
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
-from gpurare.laws.sampler import Sampler
-from gpurare.limits import did_you_mean, whole_number
-from gpurare.methods.base import Method
-from gpurare.methods.oracle import sum_and_largest
-from gpurare.methods.payoff import Payoff
-from gpurare.plan import Kernel, Part, Plan, Schedule
-from gpurare.problems import SumGoal
-from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
-from gpurare.stream import Stream
+from gpurare.laws.device.sampler import Sampler
+from gpurare.methods.base import Findings, Simulator
+from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.methods.shared.payoff import Payoff
+from gpurare.problems import Goal
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
 
+_END_COST = 8  # of a replicate's count and its look-up in the tail, in draws
+_RARE = 0.05  # strata that are more common than this show in any sample
+_REGRESSION_WORK, _REGRESSION_SIZES = 2**19, (16, 2**14)  # draws, and the least and most replicates
+_SPARE_REPLICATES = 2**63  # no run gets this far along the stream
+_MOST_OF_COUNT = 0.9  # one count to a stratum, if the strata then hold this much of its probability
+_MOST_STRATA = 256
 COUNT_VARIANTS = ["size_biased", "plain", "control_variate", "stratified"]
 
 
@@ -48,7 +55,8 @@ def _with_control(part: Part, mean_count: float) -> Part:
     """Regress on the count in a small pilot, whose stream no run uses."""
     kernel = part.kernel
     assert isinstance(kernel, ConditionalKernel)
-    stream = Stream(0, np.uint64(2**63) + np.arange(int(np.clip(2**19 / part.cost, 16, 2**14)), dtype=np.uint64))
+    size = int(np.clip(_REGRESSION_WORK / part.cost, *_REGRESSION_SIZES))
+    stream = Stream(0, np.uint64(_SPARE_REPLICATES) + np.arange(size, dtype=np.uint64))
     with np.errstate(all="ignore"):
         n, values = kernel.count.draw(stream)[0], kernel.replicates(stream)[kernel.outputs // 2]
     slope = float((n - n.mean()) @ values / (len(n) * n.var())) if n.var() else values.mean() / n[0]
@@ -56,7 +64,7 @@ def _with_control(part: Part, mean_count: float) -> Part:
 
 
 @dataclass(frozen=True)
-class Conditional(Method):
+class Conditional(Simulator):
     """Averages n P(X > max(M, b - S)), with M and S the maximum and sum of n - 1 increments.
 
     `count` says how a random count is drawn: "size_biased" (in proportion to n P(N = n)),
@@ -64,8 +72,8 @@ class Conditional(Method):
     """
 
     name = "conditional"
-    _reach = (FIXED_SUM, RANDOM_SUM)
-    _shares_draws = _gives_excess = True
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
+    shares_draws = gives_excess = True
 
     count: str = "size_biased"
     strata: int = 17
@@ -74,33 +82,43 @@ class Conditional(Method):
         if self.count not in COUNT_VARIANTS:
             hint = did_you_mean(str(self.count), COUNT_VARIANTS)
             raise InputError(f"count must be one of {', '.join(COUNT_VARIANTS)}, not {self.count!r:.60}{hint}")
-        self._set("strata", whole_number(self.strata, "strata", 1, 256))
+        self._set("strata", whole_number(self.strata, "strata", 1, _MOST_STRATA))
 
     def _stratify(self, counts: Counts) -> list[Counts]:
         """One count to a stratum as in the paper, or equal probabilities if the count is spread wide."""
         cumulative = np.cumsum(np.exp(counts.log_pmf)) / counts.total
         last = np.arange(self.strata - 1)
-        if len(cumulative) > self.strata and cumulative[self.strata - 1] < 0.9:
+        if len(cumulative) > self.strata and cumulative[self.strata - 1] < _MOST_OF_COUNT:
             last = np.unique(np.searchsorted(cumulative, (last + 1) / self.strata))
         edges = [counts.first, *(counts.first + last[last < len(cumulative) - 1] + 1).tolist(), counts.last + 1]
         strata = (counts.between(low, high - 1) for low, high in pairwise(edges))
         return [stratum for stratum in strata if not stratum.is_empty]
 
-    def _plan(self, goal: SumGoal) -> Plan:
+    def plan(self, goal: SumGoal) -> Plan:
         counts, payoff = goal.counts.between(1), Payoff.of(goal)
         parts = []
         for stratum in self._stratify(counts) if self.count == "stratified" else [counts]:
             weighted = stratum.times(lambda n: n)
             log_bias = 0.0 if self.count == "size_biased" else -np.log(weighted.sizes)
             kernel = ConditionalKernel(goal.law.sampler, weighted.table(log_bias), payoff)
-            parts.append(Part(kernel, weighted.mean_drawn(log_bias) + 8, share=stratum.total / counts.total))
+            parts.append(Part(kernel, weighted.mean_drawn(log_bias) + _END_COST, share=stratum.total / counts.total))
         if self.count == "control_variate" and counts.first < counts.last:
             parts = [_with_control(parts[0], counts.mean / counts.total)]
         return Plan(self.name, tuple(parts), goal.known, fixed_shares=True)
 
+    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
+        return goal.problem.kind in self.reach
 
-def rare_band_variance(chance: Floats, band_means: Floats) -> float:
-    """A lower bound on the squared CV, from the chance that a replicate lies in each band and the band's share."""
-    rare = (chance < 0.05) & (chance > 0)
-    with np.errstate(over="ignore"):
-        return min(float((np.maximum(band_means - chance, 0.0)[rare] ** 2 / chance[rare]).sum()), math.exp(700))
+    def least_spread(self, goal: SumGoal, findings: Findings) -> Floats:
+        """A stratum with the chance c and the share s of the value adds (s - c)^2 / c to the squared CV."""
+        rare = (findings.chances < _RARE) & (findings.chances > 0)
+        chances, shares = findings.chances[rare, None], findings.shares[rare]
+        with np.errstate(over="ignore"):
+            squared_cv = np.minimum(
+                (np.maximum(shares - chances, 0.0) ** 2 / chances).sum(axis=0), math.exp(LARGEST_LOG)
+            )
+        if findings.log_squares is not None:
+            logs = findings.log_squares - 2 * np.log(findings.value) + math.log(goal.size_biased.total)
+            # Halved and lowered, since a survey's noise swamps a small CV.
+            squared_cv = np.maximum(squared_cv, np.exp(np.minimum(logs, LARGEST_LOG)) / 2 - 2)
+        return findings.value * np.sqrt(squared_cv)

@@ -1,19 +1,26 @@
 """Plain Monte Carlo, the baseline."""
 
 from dataclasses import dataclass
+from functools import singledispatchmethod
 
 import numpy as np
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
-from gpurare.laws.sampler import Sampler
-from gpurare.methods.base import Method
-from gpurare.methods.oracle import sum_and_largest
-from gpurare.methods.passage import PassageKernel
-from gpurare.plan import Kernel, Part, Plan, Schedule
-from gpurare.problems import Goal, WalkGoal
-from gpurare.problems.kinds import FIXED_SUM, HORIZON, RANDOM_SUM
-from gpurare.stream import Stream
+from gpurare.laws.device.sampler import Sampler
+from gpurare.methods.base import Findings, Simulator
+from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.methods.shared.passage import PassageKernel
+from gpurare.problems import Goal
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
+from gpurare.problems.walks import WalkGoal
+
+_END_COST = 4  # of a replicate's start and end, in draws
+_COMMON = 0.02  # for a rarer event, counting hits never pays
+_SURVEY_MARGIN = 3  # standard errors, which keep a bound a bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +43,33 @@ class CrudeKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class Crude(Method):
+class Crude(Simulator):
     """The share of plain draws that pass the threshold. It needs about 1 / (p rtol^2) replicates."""
 
     name = "crude"
-    _reach = (FIXED_SUM, RANDOM_SUM, HORIZON)
-    _shares_draws = True
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.HORIZON)
+    shares_draws = True
+    needs_trial = False
 
-    def _plan(self, goal: Goal) -> Plan:
-        if isinstance(goal, WalkGoal):
-            horizon = float(goal.problem.horizon or 0)
-            walk = PassageKernel(goal.law.sampler, 0.0, 0.0, goal.threshold, horizon)
-            return Plan(self.name, (Part(walk, 2 * horizon + 4, ceiling=1.0),))
+    def least_spread(self, goal: Goal, findings: Findings) -> Floats:
+        hits = np.maximum(findings.value - goal.known, 0.0)
+        return np.sqrt(hits) * np.sqrt(np.maximum(goal.open_mass - hits - _SURVEY_MARGIN * findings.error, 0.0))
+
+    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
+        return not goal.excess and bool(findings.value.min() > _COMMON)
+
+    @singledispatchmethod
+    def plan(self, goal: Goal) -> Plan:
+        raise NotImplementedError
+
+    @plan.register
+    def _plan_walk(self, goal: WalkGoal) -> Plan:
+        horizon = float(goal.problem.horizon or 0)
+        walk = PassageKernel(goal.law.sampler, 0.0, 0.0, goal.threshold, horizon)
+        return Plan(self.name, (Part(walk, 2 * horizon + _END_COST, ceiling=1.0),))
+
+    @plan.register
+    def _plan_sum(self, goal: SumGoal) -> Plan:
         counts = goal.counts.between(1)
         kernel = CrudeKernel(goal.law.sampler, counts.table(), len(goal.thresholds), goal.thresholds)
-        return Plan(self.name, (Part(kernel, counts.mean_drawn() + 4, ceiling=counts.total),), goal.known)
+        return Plan(self.name, (Part(kernel, counts.mean_drawn() + _END_COST, ceiling=counts.total),), goal.known)

@@ -5,18 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.arrays import Bools, Floats
+from gpurare.core.arrays import Bools, Floats
+from gpurare.core.limits import LARGEST_LOG, MAX_COUNT, TINY, number_between, whole_number
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Purpose, Stream
 from gpurare.errors import InputError
 from gpurare.laws.counts import CountTable
-from gpurare.laws.sampler import Sampler
-from gpurare.laws.tables import uniform
-from gpurare.limits import MAX_COUNT, number_between, whole_number
-from gpurare.methods.base import Method
-from gpurare.methods.oracle import run_walks
-from gpurare.plan import Kernel, Part, Plan, Schedule
-from gpurare.problems import SumGoal
-from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
-from gpurare.stream import Purpose, Stream
+from gpurare.laws.device.law_table import uniform
+from gpurare.laws.device.sampler import Sampler
+from gpurare.methods.base import Simulator
+from gpurare.methods.shared.oracle import run_walks
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
+
+_TOLERANCES = np.geomspace(0.01, 2, 24)  # from the paper's up
+_NEAR_MISS_WEIGHT = 20.0  # how much more a second moment counts when its large weights are too rare to be seen
+_STEP_COST = 14  # in draws
+_FEWEST = 2**18  # replicates: its weights are skewed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class DynamicKernel(Kernel):
         is_last = remaining == 0
         cut = np.where(is_last, gap, a * gap)
         log_tail = self.law.table.log_tail(cut)
-        mixes = ~is_last & (gap > 0) & (log_tail > -700)
+        mixes = ~is_last & (gap > 0) & (log_tail > -LARGEST_LOG)
         q = np.where(mixes, odds / (remaining * odds + 1), 0.0)  # the optimal weight of a jump
         place, pick = stream.words(Purpose.INCREMENTS, step)
         jumps, x = uniform(pick) < q, self.law.draw(place)
@@ -58,14 +63,15 @@ class DynamicKernel(Kernel):
 
 def _best_tolerance(goal: SumGoal, alpha: float) -> float:
     """Weighs the tolerance against the second moment from jumps that fall just short of a0 times the gap."""
-    tolerances = np.geomspace(0.01, 2, 24)
-    short = 1 - (1 + tolerances / 2) ** (-1 / alpha)
-    logs = 2 * goal.law.table.log_tail(short * goal.threshold) - max(goal.law.log_tail(goal.threshold), -700.0)
-    return float(tolerances[np.argmin(tolerances + 20 * goal.typical_count * alpha * short * np.exp(logs))])
+    short = 1 - (1 + _TOLERANCES / 2) ** (-1 / alpha)
+    logs = 2 * goal.law.table.log_tail(short * goal.threshold) - max(goal.law.log_tail(goal.threshold), -LARGEST_LOG)
+    return float(
+        _TOLERANCES[np.argmin(_TOLERANCES + _NEAR_MISS_WEIGHT * goal.typical_count * alpha * short * np.exp(logs))]
+    )
 
 
 @dataclass(frozen=True)
-class Dynamic(Method):
+class Dynamic(Simulator):
     """At each step, with some probability, draws the increment above a times the gap that is left.
 
     For regularly varying tails. a is `a0` for counts up to `switch_count` (the paper's K) and `a1`
@@ -75,7 +81,7 @@ class Dynamic(Method):
     """
 
     name = "dynamic"
-    _reach = (FIXED_SUM, RANDOM_SUM)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
 
     tolerance: float | None = None
     tail_index: float | None = None
@@ -98,7 +104,7 @@ class Dynamic(Method):
         beyond = np.cumsum(np.exp(counts.log_pmf[::-1]))[::-1] / goal.counts.mean
         return max(paper, counts.first + int(np.sum(beyond > allowed)))
 
-    def _plan(self, goal: SumGoal) -> Plan:
+    def plan(self, goal: SumGoal) -> Plan:
         alpha = self.tail_index or goal.law.tail_index
         if math.isinf(alpha):
             raise InputError(
@@ -112,9 +118,11 @@ class Dynamic(Method):
         a1 = self.a1 or (1 - (1 - stop) ** (1 / alpha)) / 2
         switch = self.switch_count
         if switch is None:
-            switch = int(min(self._switch_count(goal, stop, max(tolerance * a1**alpha / 2, 1e-300)), MAX_COUNT))
+            switch = int(min(self._switch_count(goal, stop, max(tolerance * a1**alpha / 2, TINY)), MAX_COUNT))
         odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
         kernel = DynamicKernel(
             goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds
         )
-        return Plan(self.name, (Part(kernel, 14 * goal.typical_count, ceiling=1.0),), goal.known, fewest=2**18)
+        return Plan(
+            self.name, (Part(kernel, _STEP_COST * goal.typical_count, ceiling=1.0),), goal.known, fewest=_FEWEST
+        )

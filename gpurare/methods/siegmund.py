@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from gpurare.core.limits import MIN_PROBABILITY, too_small
+from gpurare.core.plan import Part, Plan
 from gpurare.errors import InputError
 from gpurare.laws.derived import tilted
 from gpurare.laws.law import Law
-from gpurare.limits import too_small
-from gpurare.methods.base import Method
-from gpurare.methods.chernoff import increasing_root, log_mgf
-from gpurare.methods.passage import PassageKernel
-from gpurare.plan import Part, Plan
-from gpurare.problems import Problem, WalkGoal, WalkProblem
-from gpurare.problems.kinds import FOR_EVER
+from gpurare.methods.base import Simulator
+from gpurare.methods.shared.chernoff import increasing_root, log_mgf
+from gpurare.methods.shared.passage import PassageKernel
+from gpurare.problems import Problem
+from gpurare.problems.base import Kind
+from gpurare.problems.walks import WalkGoal, WalkProblem
+
+_STEP_COST, _END_COST = 3, 8  # in draws
 
 
 @lru_cache(maxsize=16)
@@ -24,28 +27,28 @@ def _conjugate(law: Law) -> tuple[float, Law]:
 
 
 @dataclass(frozen=True)
-class Siegmund(Method):
+class Siegmund(Simulator):
     """Tilts the increments by the root of E exp(theta X) = 1, which makes the walk cross for certain."""
 
     name = "siegmund"
-    _reach = (FOR_EVER,)
+    reach = (Kind.FOR_EVER,)
 
-    def _accept(self, problem: Problem) -> Problem:
+    def form_of(self, problem: Problem) -> Problem:
         if isinstance(problem, WalkProblem) and problem.big_jumps is not None and problem.big_jumps.is_heavy:
             raise InputError(
                 f"method 'siegmund' needs a light tail, and that of {problem.big_jumps.name} is heavy: "
                 "use 'blanchet_glynn'"
             )
-        return super()._accept(problem)
+        return super().form_of(problem)
 
-    def _plan(self, goal: WalkGoal) -> Plan:
+    def plan(self, goal: WalkGoal) -> Plan:
         theta, conjugate = _conjugate(goal.law)
-        if theta * goal.threshold > 691:  # Lundberg's inequality
+        if math.exp(-theta * goal.threshold) < MIN_PROBABILITY:  # Lundberg's inequality
             raise too_small()
         # The root is only numerical, so the weights keep the moment generating function.
         kernel = PassageKernel(
             conjugate.sampler, theta, conjugate.log_total + theta * goal.law.table.centre, goal.threshold, math.inf
         )
         steps = 1 + (goal.threshold + conjugate.scale) / conjugate.mean
-        part = Part(kernel, 3 * steps + 8, ceiling=math.exp(-theta * goal.threshold))
+        part = Part(kernel, _STEP_COST * steps + _END_COST, ceiling=math.exp(-theta * goal.threshold))
         return Plan(self.name, (part,), table_error=steps * conjugate.bulk_error)

@@ -11,15 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from gpurare.arrays import Floats, Words
+from gpurare.core.arrays import Floats, Words
+from gpurare.core.limits import number_between, real_numbers
+from gpurare.core.plan import Part, Plan
 from gpurare.errors import InputError
-from gpurare.laws.tables import LawTable, uniform
-from gpurare.limits import number_between, real_numbers
-from gpurare.methods.particles import ParticleKernel, ParticleMethod
-from gpurare.plan import Part, Plan
-from gpurare.problems import SumGoal
-from gpurare.problems.kinds import FIXED_SUM
+from gpurare.laws.device.law_table import LawTable, uniform
+from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleKernel, ParticleMethod
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
 
+_GRID_TOP = 0.8  # of the threshold, so that the outermost piece holds the typical path
+_EVEN_FROM = 0.4  # standard deviations of the sum, from which the grid's steps are equal
+_STEP_COST, _LAYER_COST = 20, 8  # in draws
 _EXACT_ROWS = 1024  # beyond this many steps to go, several share a row of the guide
 _MOST_POINTS = 512
 _NORMAL_RANGE = 8.0  # standard deviations of the sum
@@ -76,7 +79,7 @@ class SisrGuided(ParticleMethod):
     """
 
     name = "sisr_guided"
-    _reach = (FIXED_SUM,)
+    reach = (Kind.FIXED_SUM,)
 
     grid: Sequence[float] | None = None
     ratio: float = 1.25
@@ -93,17 +96,17 @@ class SisrGuided(ParticleMethod):
     def _grid(self, b: float, deviation: float, n: int) -> Floats:
         if self.grid is not None:
             return np.array(self.grid)
-        top = max(0.8 * b, 2 * deviation)  # the outermost piece then holds the typical path
+        top = max(_GRID_TOP * b, 2 * deviation)
         points = min(math.ceil(math.log(top / deviation, self.ratio)) + 1, _MOST_POINTS - 1)
         geometric = np.append(0.0, np.geomspace(deviation, top, points))
         spread = deviation * math.sqrt(n)
         if b > _NORMAL_RANGE * spread:
             return geometric
         # The normal term matters here, and it falls too fast for geometric steps.
-        even = np.arange(0.0, max(b, 0.0) + 2 * spread, spread * (self.ratio - 1) * 0.4)[:_MOST_POINTS]
-        return np.union1d(geometric[geometric < 0.4 * spread], even)[:_MOST_POINTS]
+        even = np.arange(0.0, max(b, 0.0) + 2 * spread, spread * (self.ratio - 1) * _EVEN_FROM)[:_MOST_POINTS]
+        return np.union1d(geometric[geometric < _EVEN_FROM * spread], even)[:_MOST_POINTS]
 
-    def _plan(self, goal: SumGoal) -> Plan:
+    def plan(self, goal: SumGoal) -> Plan:
         n, (mean, deviation) = goal.counts.first, goal.moments
         law, b = goal.law.affine(1.0, -mean).table, goal.threshold - n * mean
         grid, stride = self._grid(b, deviation, n), max(n // _EXACT_ROWS, 1)
@@ -117,5 +120,10 @@ class SisrGuided(ParticleMethod):
         kernel = GuidedKernel(
             self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass
         )
-        part = Part(kernel, (20 + 8 * len(grid)) * kernel.size * kernel.steps, 1 / kernel.size, paths=kernel.size)
-        return Plan(self.name, (part,), fewest=128 * kernel.size)
+        part = Part(
+            kernel,
+            (_STEP_COST + _LAYER_COST * len(grid)) * kernel.size * kernel.steps,
+            1 / kernel.size,
+            paths=kernel.size,
+        )
+        return Plan(self.name, (part,), fewest=FEWEST_SUBGROUPS * kernel.size)

@@ -5,17 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import number_between
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.derived import tilted
-from gpurare.laws.sampler import Sampler
-from gpurare.limits import number_between
-from gpurare.methods.base import Method
-from gpurare.methods.chernoff import chernoff_tilt, log_mgf
-from gpurare.plan import Kernel, Part, Plan, Schedule
-from gpurare.problems import SumGoal
-from gpurare.problems.kinds import FIXED_SUM
-from gpurare.stream import Stream
+from gpurare.laws.device.sampler import Sampler
+from gpurare.methods.base import Simulator
+from gpurare.methods.shared.chernoff import chernoff_tilt, log_mgf
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
+
+_END_COST = 4  # of a replicate, in draws
+_CENTRED = 0.1  # of the gap to the threshold: the most by which the true mean may move the sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class TwistKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class Twist(Method):
+class Twist(Simulator):
     """Draws every centred increment from the density c exp(theta min(x, b)) f(x).
 
     `theta` defaults to the paper's (8), log(1 / (n P(X > b))) / b. Outside the paper's regime
@@ -48,7 +51,7 @@ class Twist(Method):
     """
 
     name = "twist"
-    _reach = (FIXED_SUM,)
+    reach = (Kind.FIXED_SUM,)
 
     theta: float | None = None
 
@@ -56,9 +59,9 @@ class Twist(Method):
         if self.theta is not None:
             self._set("theta", number_between(self.theta, "theta"))
 
-    def _plan(self, goal: SumGoal) -> Plan:
+    def plan(self, goal: SumGoal) -> Plan:
         n, mean = goal.counts.first, goal.moments[0]
-        if abs(goal.law.mean - mean) * n < 0.1 * (goal.threshold - n * mean):
+        if abs(goal.law.mean - mean) * n < _CENTRED * (goal.threshold - n * mean):
             mean = goal.law.mean  # the paper's centring, where rare jumps do not carry the mean
         law, b = goal.law.affine(1.0, -mean), goal.threshold - n * mean
         cap = min(max(b, law.scale), law.reach)
@@ -76,4 +79,4 @@ class Twist(Method):
             log_mgf_ = twisted.log_total + theta * law.table.centre
         kernel = TwistKernel(twisted.sampler, CountTable.fixed(n, n * log_mgf_), theta, cap, b)
         ceiling = math.exp(min(n * log_mgf_ - theta * b, 0.0))
-        return Plan(self.name, (Part(kernel, n + 4, ceiling=ceiling),), table_error=n * twisted.bulk_error)
+        return Plan(self.name, (Part(kernel, n + _END_COST, ceiling=ceiling),), table_error=n * twisted.bulk_error)

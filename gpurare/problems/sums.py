@@ -3,18 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from gpurare.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.limits import DEFAULT_RTOL, MAX_COUNT
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw, Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.limits import DEFAULT_RTOL, MAX_COUNT
-from gpurare.problems.kinds import FIXED_SUM, RANDOM_SUM
+from gpurare.problems.base import EXACT, Goal, Guess, Kind, Problem
 
 _LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
@@ -31,6 +32,16 @@ def typical_moments(law: Law, n: float) -> tuple[float, float]:
     return law.clipped_moments(
         float(max(law.table.upper_quantile(depth) - centre, centre - law.table.lower_quantile(depth)))
     )
+
+
+def guess_for_terms(
+    law: Law, p: float, n: float, mean: float, deviation: float, count_spread: float = 0.0, many: float = 0.0
+) -> Guess:
+    """The largest of the quantiles that a normal sum, one big jump, and a count of `many` would give."""
+    spread = math.hypot(deviation * math.sqrt(max(n, 1.0)), mean * count_spread)
+    jump = law.upper_quantile(min(p / n, 0.5)) + max(n - 1, 0) * mean
+    largest = max(jump, n * mean - NormalDist().inv_cdf(p) * spread, many * mean if mean > 0 and many else -math.inf)
+    return Guess(n * mean, spread, largest if p < 0.5 else n * mean)
 
 
 def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
@@ -64,13 +75,13 @@ def _sure_above(law: Law, threshold: float) -> float:
 
 
 @dataclass(frozen=True)
-class SumProblem:
+class SumProblem(Problem):
     law: Law
     count: CountLaw
 
     @property
-    def kind(self) -> str:
-        return FIXED_SUM if self.count.is_fixed else RANDOM_SUM
+    def kind(self) -> Kind:
+        return Kind.FIXED_SUM if self.count.is_fixed else Kind.RANDOM_SUM
 
     @property
     def support(self) -> tuple[float, float]:
@@ -85,8 +96,52 @@ class SumProblem:
 
     @property
     def missing(self) -> float:
-        """The chance of a term from the probability that the tables never found."""
         return min(self.count.mean * self.law.missing, 1.0) if self.law.missing else 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.count.mean * self.law.mean if self.count.mean else 0.0
+
+    @property
+    def atom_at_zero(self) -> float:
+        return self.count.empty
+
+    @property
+    def has_excess_goals(self) -> bool:
+        return True
+
+    @property
+    def is_one_term(self) -> bool:
+        return self.count.high <= 1
+
+    def reflected(self) -> "SumProblem":
+        return SumProblem(self.law.reflected(), self.count)
+
+    def log_ratio(self, low: float, high: float) -> float:
+        # A light tail says little about its sum's.
+        return np.nan_to_num(self.law.log_tail(low) - self.law.log_tail(high)) if self.law.is_heavy else 0.0
+
+    def one_big_jump(self, thresholds: Floats) -> Floats:
+        return self.count.mean * self.law.table.tail(thresholds)
+
+    def guess(self, p: float) -> Guess:
+        n, (sizes, masses) = self.count.mean, self.count.positive
+        many = sizes[np.cumsum(masses[::-1])[::-1] >= p].max(initial=0.0)  # the count's own quantile
+        mean, deviation = typical_moments(self.law, n)
+        return guess_for_terms(self.law, p, n, mean, deviation, min(self.count.spread, max(many, n)), many)
+
+    def exact_quantile(self, p: float) -> tuple[float, float] | None:
+        if not self.count.low == self.count.high == 1:
+            return None
+        law, log_p, x = self.law, math.log(p), self.law.upper_quantile(p)
+        if log_p < law.log_depth:
+            if math.isinf(law.high):
+                raise law.too_shallow()
+            error = law.high - law.reach
+        else:
+            near, far = law.table.upper_quantile(np.minimum(log_p + law.tail_error(log_p) * np.array([1, -1]), 0.0))
+            error = (far - near) / 2
+        return x, float(error) if error > EXACT * max(abs(x), law.scale) else 0.0
 
     def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "SumGoal":
         law, count, highest = self.law, self.count, float(thresholds[-1])
@@ -106,7 +161,6 @@ class SumProblem:
         return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure_above)
 
     def exact(self, threshold: float) -> float | None:
-        """P(S > threshold), where the ends of the support settle it."""
         low, high = self.support
         if threshold >= high:
             return 0.0
@@ -118,9 +172,7 @@ class SumProblem:
 
 
 @dataclass(frozen=True)
-class SumGoal:
-    """P(S > b), or with `excess` E max(S - b, 0), at a few ascending thresholds that lie close."""
-
+class SumGoal(Goal):
     problem: SumProblem
     thresholds: Floats
     excess: bool
@@ -133,11 +185,6 @@ class SumGoal:
     @property
     def law(self) -> Law:
         return self.problem.law
-
-    @property
-    def threshold(self) -> float:
-        """The one to tune for: the lowest, since a replicate's value there bounds those at the others."""
-        return float(self.thresholds[0])
 
     @cached_property
     def size_biased(self) -> Counts:
@@ -189,11 +236,13 @@ class SumGoal:
         return self.known + self.counts.probability(1) * np.asarray(payoff)
 
     @property
-    def is_exact(self) -> bool:
-        return self.counts.last <= 1
+    def open_mass(self) -> float:
+        return self.counts.between(1).total
+
+    def look_up(self) -> Floats | None:
+        return self.up_to_one_term if self.counts.last <= 1 else None
 
     def table_error(self, value: float) -> float:
-        """What the tables and the dropped counts may add to the error of `value`."""
         law, n = self.law, self.typical_count if not self.size_biased.is_empty else 1.0
         log_needed = max(math.log(max(value, 1e-305)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
@@ -239,10 +288,6 @@ class SumGoal:
             return value * share * (min(_STEEPEST * gap / (law.high - typical), 1.0) if gap else 0.0)
         needed = highest + max(self.jump - self.threshold, 0.0)
         return self.counts.mean * math.exp(law.log_depth) if needed > law.reach else 0.0
-
-    def one_big_jump(self) -> Floats:
-        """The subexponential approximation E[N] P(X > b)."""
-        return self.problem.count.mean * self.law.table.tail(self.thresholds)
 
 
 def expected_excess(law: Law, x: float) -> float:

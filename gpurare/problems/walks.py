@@ -6,27 +6,71 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.arrays import Floats
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.law import Law
-from gpurare.limits import DEFAULT_RTOL
-from gpurare.problems.kinds import FOR_EVER, HORIZON
-from gpurare.problems.sums import SumProblem, expected_excess
+from gpurare.problems.base import Goal, Guess, Kind, Problem
+from gpurare.problems.sums import SumProblem, expected_excess, guess_for_terms, typical_moments
+
+_APPROXIMATION_STEPS = 256
 
 
 @dataclass(frozen=True)
-class WalkProblem:
+class WalkProblem(Problem):
     make_law: Callable[[], Law]  # lazy: the law of a difference is slow to tabulate, and often not needed
     largest_step: float
     horizon: int | None = None
     drift: float = math.nan  # with no horizon
     certain: str | None = None  # why the maximum is infinite, if it is
-    as_sum: SumProblem | None = None  # a sum with the same tail above 0
-    big_jumps: Law | None = None  # with no horizon: a law with the increments' right tail
-    missing: float = 0.0  # the chance of a step from the probability that the tables never found, roughly
+    equal_sum: SumProblem | None = None
+    big_jumps: Law | None = None  # a law with the increments' right tail
 
     @property
-    def kind(self) -> str:
-        return FOR_EVER if self.horizon is None else HORIZON
+    def kind(self) -> Kind:
+        return Kind.FOR_EVER if self.horizon is None else Kind.HORIZON
+
+    @property
+    def as_sum(self) -> SumProblem | None:
+        return self.equal_sum
+
+    @property
+    def why_infinite(self) -> str | None:
+        return self.certain
+
+    @property
+    def atom_at_zero(self) -> float:
+        return 1.0
+
+    @property
+    def missing(self) -> float:
+        # An endless walk is sure to meet any probability that is missing, and that may even turn its drift.
+        missing = self.big_jumps.missing if self.big_jumps else 0.0
+        return min((self.horizon or math.inf) * missing, 1.0) if missing else 0.0
+
+    @property
+    def sound_method(self) -> str:
+        if self.horizon is not None or self.as_sum is not None:
+            return "banded"
+        return "blanchet_glynn" if self.big_jumps is None or self.big_jumps.is_heavy else "siegmund"
+
+    def guess(self, p: float) -> Guess:
+        law, n = self.big_jumps or self.make_law(), float(self.horizon or 1)
+        mean, deviation = typical_moments(law, n)
+        if self.horizon is not None:
+            return guess_for_terms(law, p, n, max(mean, 0.0), deviation)
+        scale = deviation * (deviation / (-2 * self.drift))  # Kingman's heavy-traffic approximation
+        return Guess(0.0, max(deviation, scale), max(law.upper_quantile(min(p, 0.5)), -math.log(p) * scale))
+
+    def one_big_jump(self, thresholds: Floats) -> Floats:
+        """The tail summed along the drift."""
+        law = self.big_jumps
+        assert law is not None
+        if self.horizon is None:
+            return np.array([expected_excess(law, b) / -self.drift for b in thresholds])
+        steps = np.unique(np.geomspace(1, self.horizon + 1, _APPROXIMATION_STEPS).round())
+        return law.table.tail(thresholds[:, None] + (steps[:-1] - 1) * max(-np.nan_to_num(law.mean), 0.0)) @ np.diff(
+            steps
+        )
 
     @property
     def support(self) -> tuple[float, float]:
@@ -49,21 +93,17 @@ class WalkProblem:
 
 
 @dataclass(frozen=True)
-class WalkGoal:
+class WalkGoal(Goal):
     """P(max S > b) at one threshold."""
 
     problem: WalkProblem
     thresholds: Floats
     rtol: float
-    excess = is_exact = False
+    excess = False
 
     @property
     def law(self) -> Law:
         return self.problem.make_law()
-
-    @property
-    def threshold(self) -> float:
-        return float(self.thresholds[0])
 
     def table_error(self, value: float) -> float:
         law, log_value = self.law, math.log(max(value, 1e-305))
@@ -79,13 +119,3 @@ class WalkGoal:
             if unknown > 1e-4 * value and self.threshold > law.reach / 2:
                 raise law.too_shallow()
         return unknown + value * (law.tail_error(log_value - 10) + steps * law.bulk_error)
-
-    def one_big_jump(self) -> Floats:
-        """The subexponential approximation: the tail summed along the drift."""
-        horizon, jumps = self.problem.horizon, self.problem.big_jumps
-        if horizon is None:
-            assert jumps is not None
-            return np.array([expected_excess(jumps, self.threshold) / -self.problem.drift])
-        steps = np.unique(np.geomspace(1, horizon + 1, 256).round())
-        tails = self.law.table.tail(self.threshold + (steps[:-1] - 1) * max(-np.nan_to_num(self.law.mean), 0.0))
-        return np.array([tails @ np.diff(steps)])

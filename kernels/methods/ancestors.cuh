@@ -1,5 +1,5 @@
 // Not an estimator: one resampling step on given weights, to check the resampler.
-// Mirrors gpurare/methods/probes.py.
+// Mirrors gpurare/methods/shared/probes.py.
 namespace ancestors {
 struct Kernel {
   using Schedule = Kernel;

@@ -1,4 +1,4 @@
-// One band of the banded estimator. Mirrors gpurare/methods/banded.py.
+// One band of the banded estimator. Mirrors gpurare/methods/banded/method.py.
 namespace banded {
 // The law cut off above the band, and tilted.
 struct BelowCut {

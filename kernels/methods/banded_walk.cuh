@@ -1,4 +1,4 @@
-// One band of the banded estimator for a finite horizon. Mirrors gpurare/methods/banded_walk.py.
+// One band of the banded estimator for a finite horizon. Mirrors gpurare/methods/banded/walks.py.
 namespace banded_walk {
 struct Kernel {
   using Schedule = Walks;

@@ -1,5 +1,5 @@
 // Blanchet and Glynn, Algorithm 1. A step here is one attempt of the rejection sampler, so a
-// rejection in one lane does not hold up the others. Mirrors gpurare/methods/blanchet_glynn.py.
+// rejection in one lane does not hold up the others. Mirrors gpurare/methods/blanchet_glynn/method.py.
 namespace blanchet_glynn {
 struct Envelope {
   double levels_per_log;

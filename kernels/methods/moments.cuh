@@ -1,6 +1,6 @@
 // Not an estimator: reduces blocks of replicates to their moments, so that only those leave the
 // device. Two passes on values scaled by the largest, so nothing underflows or cancels.
-// Mirrors `Moments.of` in gpurare/moments.py.
+// Mirrors `Moments.of` in gpurare/core/moments.py.
 namespace moments {
 struct Kernel {
   using Schedule = Kernel;

@@ -1,5 +1,5 @@
 // A tilted walk, run until it passes the threshold or its horizon: `siegmund`, and with no tilt
-// `crude`. Mirrors gpurare/methods/passage.py.
+// `crude`. Mirrors gpurare/methods/shared/passage.py.
 namespace passage {
 struct Kernel {
   using Schedule = Walks;

@@ -1,5 +1,5 @@
 // Chan, Deng and Lai, Sections 3.1, 3.2 and 4.2: the paths with no large increment, on
-// standardised increments. Mirrors gpurare/methods/sisr_kernels.py.
+// standardised increments. Mirrors gpurare/methods/sisr/kernels.py.
 namespace sisr {
 struct Kernel {
   using Schedule = Particles;

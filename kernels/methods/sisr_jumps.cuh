@@ -1,5 +1,5 @@
 // Chan, Deng and Lai (3.18) and the estimate of A4: sums with one or two increments forced into
-// (cut, top]. Mirrors gpurare/methods/sisr_kernels.py.
+// (cut, top]. Mirrors gpurare/methods/sisr/kernels.py.
 namespace sisr_jumps {
 struct Kernel {
   using Schedule = WideSums;

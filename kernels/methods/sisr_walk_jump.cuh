@@ -1,5 +1,5 @@
 // Chan, Deng and Lai (3.23): a walk with one increment forced above its cut.
-// Mirrors gpurare/methods/sisr_kernels.py.
+// Mirrors gpurare/methods/sisr/kernels.py.
 namespace sisr_walk_jump {
 struct Kernel {
   using Schedule = Walks;

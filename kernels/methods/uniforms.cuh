@@ -1,5 +1,5 @@
 // Not an estimator: sums of bare uniforms, to check the stream and to time it.
-// Mirrors gpurare/methods/probes.py.
+// Mirrors gpurare/methods/shared/probes.py.
 namespace uniforms {
 struct Uniform {
   using Draw = Real;

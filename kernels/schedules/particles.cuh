@@ -4,7 +4,7 @@
 //   Particle start()                           Particle is a struct of one or two Reals
 //   Real move(Particle&, int64 step, Pair)     returns the log of the resampling weight
 //   Real log_payoff(Particle)
-// Mirrors gpurare/methods/particles.py.
+// Mirrors gpurare/methods/sisr/particles.py.
 struct Subgroup {
   static constexpr int kAtOnce = kInterleave > 1 ? 4 : 1;
 

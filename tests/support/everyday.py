@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft, integrate, optimize, signal, special, stats
 
 import gpurare as gr
-from gpurare.expression import parse_model
+from gpurare.text.expression import parse_model
 
 POINTS = 2**15
 MOST_ERRORS_OFF = 4.5

@@ -10,9 +10,9 @@ from gpurare.backends.compiled import Packed
 from gpurare.backends.cpu import CpuBackend
 from gpurare.backends.cuda_source import cuda_source
 from gpurare.check import plan_of
+from gpurare.core.plan import Part
 from gpurare.laws.counts import CountTable
-from gpurare.methods.probes import AncestorsKernel, UniformsKernel
-from gpurare.plan import Part
+from gpurare.methods.shared.probes import AncestorsKernel, UniformsKernel
 from gpurare.problems import problem_of
 from support.reference import model_of
 
@@ -51,7 +51,7 @@ def parts_of(name):
         return (Part(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
     if name in ("excess", "curve"):
         goal = problem_of(model_of("Sum(t(df=3), poisson(mu=4))")).goal(np.array([-1.0, 3.0, 9.0]), name == "excess")
-        return methods.Banded()._plan(goal).parts
+        return methods.Banded().plan(goal).parts
     method, model, threshold = VARIANTS[name]
     return plan_of(method, model_of(model), threshold).parts
 

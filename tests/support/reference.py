@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 import gpurare as gr
-from gpurare.expression import parse_model
+from gpurare.text.expression import parse_model
 
 
 class ParetoExponential(stats.rv_continuous):

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, limits, the random stream, moments and plans."""

@@ -1,0 +1,67 @@
+"""What a method hands to the driver and the back ends: plain, picklable data."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar
+
+from gpurare.core.arrays import Floats
+from gpurare.core.stream import Stream
+
+MOST_THRESHOLDS = 8  # that share one kernel's draws
+
+
+class Schedule(Enum):
+    """How replicates are laid over lanes: see kernels/schedules."""
+
+    SUMS = "sums"
+    WALKS = "walks"
+    PARTICLES = "particles"
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A kernel's arguments. Its fields are those of `Kernel` in kernels/methods/<name>.cuh, in order."""
+
+    name: ClassVar[str]
+    schedule: ClassVar[Schedule]
+
+    @property
+    def outputs(self) -> int:
+        return 1
+
+    @property
+    def subgroup(self) -> tuple[int, int]:
+        """The particles and steps of one replicate, on the particle schedule."""
+        raise NotImplementedError
+
+    def replicates(self, stream: Stream) -> Floats:
+        """The oracle: the value of each of the stream's replicates, with a row for each output."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Part:
+    """One stratum. The means of a plan's parts add up."""
+
+    kernel: Kernel
+    cost: float  # of one replicate, in plain draws
+    share: float = 1.0  # replicates of this part for each one the user asks for, unless a pilot decides
+    ceiling: float = 0.0  # a rough bound on its values, if a replicate can also come out near 0
+    paths: int = 1  # how many one replicate counts as; 0 for a part that only assists
+    chance: float = 0.0  # that a plain replicate falls in this stratum, where a survey needs to know
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    parts: tuple[Part, ...]
+    constant: Floats | float = 0.0  # what is known exactly
+    table_error: float = 0.0  # relative, beyond that of the law's own tables
+    fixed_shares: bool = False  # even when running to a tolerance
+    needs_pilot: bool = False  # the shares mean nothing
+    fewest: int = 4096  # replicates from which a run to a tolerance may stop
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def cost_of_one_each(self) -> float:
+        return sum(part.cost for part in self.parts)

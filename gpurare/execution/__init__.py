@@ -1,0 +1,1 @@
+"""Where and for how long replicates run: options, threads, executors and the clock."""

@@ -1,0 +1,1 @@
+"""The tables that kernels read. Each class mirrors its namesake in kernels/tables.cuh."""

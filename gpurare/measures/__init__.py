@@ -1,0 +1,1 @@
+"""From tail probabilities to what users ask for: curves, quantiles and shortfalls."""

@@ -1,0 +1,76 @@
+"""Answers one question about a model, within its time, as estimates with every doubt recorded."""
+
+import math
+import time
+from typing import Any
+
+from gpurare.core import clock
+from gpurare.core.limits import number_between
+from gpurare.estimation import doubts
+from gpurare.estimation.results import Estimate, Result
+from gpurare.execution.session import Session
+from gpurare.execution.settings import Settings
+from gpurare.measures.quantile import quantile
+from gpurare.measures.shortfall import shortfall
+from gpurare.measures.tails import Tails, no_time
+from gpurare.models import Model
+from gpurare.problems import problem_of
+
+TAIL, VALUE_AT_RISK, SHORTFALL = "tail_probability", "value_at_risk", "expected_shortfall"
+
+
+def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
+    settings, found = session.settings, list(result.doubts)
+    converged = settings.replicates is not None or result.error <= settings.rtol * abs(result.value)
+    if not converged and result.error < float("inf"):
+        relative = result.error / abs(result.value) if result.value else float("inf")
+        if session.expired:
+            found.append(doubts.out_of_time(settings.max_seconds, relative, settings.rtol))
+        elif not found:
+            found.append(doubts.short_of_tolerance(relative, settings.rtol))
+    if session.abandoned and result.replicates:
+        found.append(doubts.ABANDONED)
+    threshold, level = (at, None) if quantity == TAIL else (None, at)
+    run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
+    return Estimate(
+        quantity, threshold, level, float(result.value), float(result.error), *run, bool(converged), tuple(found)
+    )
+
+
+def _allowing_for_missing_mass(result: Result, quantity: str, at: float, chance: float, rtol: float) -> Result:
+    """`chance` is that of a draw from the probability which the tables never found."""
+    if quantity == TAIL:
+        result = result._replace(error=math.hypot(result.error, chance))
+    harmless = {TAIL: rtol * result.value / 2, VALUE_AT_RISK: rtol * min(at, 1 - at) / 2, SHORTFALL: 0.0}[quantity]
+    return result if chance <= harmless else result.doubting(doubts.missing_mass(chance))
+
+
+def _results(model: Model, quantity: str, places: list[float], session: Session) -> list[Result]:
+    settings, tails = session.settings, Tails(problem_of(model), session)
+    if quantity == TAIL:
+        results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
+    elif quantity == VALUE_AT_RISK:
+        results = [quantile(tails, level).result for level in places]
+    else:
+        results = [shortfall(tails, level) for level in places]
+    if not (chance := tails.problem.missing):
+        return results
+    pairs = zip(results, places, strict=True)
+    return [_allowing_for_missing_mass(result, quantity, at, chance, settings.rtol) for result, at in pairs]
+
+
+def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
+    """A quantity at each threshold or level. Doubts are recorded, not raised."""
+    session = Session(settings)
+    try:
+        with clock.limited_to(session.limit):
+            results = _results(model, quantity, places, session)
+    except clock.OutOfTime:
+        results = [no_time(session)] * len(places)
+    finally:
+        session.progress.close()
+    return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]
+
+
+def checked_level(level: Any) -> float:
+    return number_between(level, "the level (0.999 for 99.9%)", 0, 1)

@@ -1,0 +1,64 @@
+"""Value at risk: the least threshold at which the tail is at most 1 - level."""
+
+import math
+
+from gpurare.estimation import doubts
+from gpurare.estimation.results import Result
+from gpurare.measures.scale import Scale
+from gpurare.measures.search import COARSE, Quantile, Search
+from gpurare.measures.tails import Tails
+
+_SURE = 4.0  # standard errors between the level and an edge of the atom
+_FINER = 8  # the second look at that edge is this much more accurate than the first
+_ROUNDING = 1 + 1e-12  # 1 - level is rounded, and so is an exact tail that equals it
+_STEPS = (1e-9, 1.0)  # the least and most of a search's first step, in its own coordinate
+
+
+def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, bool, Result]:
+    """Whether the quantile is above 0 (1), below it (-1) or in the atom there (0); whether surely; and P(X > 0)."""
+    for rtol in (COARSE, COARSE / _FINER, min(tails.session.settings.rtol, COARSE / _FINER) / 2):
+        above = tails.at([0.0], [rtol])[0]
+        if is_sure := min(abs(above.value - p), abs(above.value + atom - p)) >= _SURE * above.error:
+            break
+    return int(above.value > p * _ROUNDING) - int(above.value + atom < p), is_sure, above
+
+
+def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile:
+    """The least x with P(X > x) <= p: to the session's tolerance, or to an error of `log_error` in log odds."""
+    problem, settings = tails.form, tails.session.settings
+    if why := tails.problem.why_infinite:
+        return Quantile(Result(math.inf, doubts=(f"the maximum is infinite, because {why}",)))
+    low, high = problem.support
+    if low == high:
+        return Quantile(Result(low))
+    if (looked_up := problem.exact_quantile(p)) is not None:
+        return Quantile(Result(*looked_up))
+    if problem.atom_at_zero:
+        side, is_sure, above = _beside_atom(tails, p, problem.atom_at_zero)
+        if side == 0 and is_sure:
+            return Quantile(above._replace(value=0.0, error=0.0))
+        if side == 0:
+            error = problem.guess(p).spread * above.error / min(p, 1 - p)
+            return Quantile(above._replace(value=0.0, error=error).doubting(doubts.ATOM_EDGE))
+        low, high = (0.0, high) if side > 0 else (low, 0.0)
+    centre, spread, guess = problem.guess(p)
+    scale = Scale(low, high, centre, spread)
+    guess = scale.inside(guess)
+    u, reach = scale.u(guess), max(spread, abs(guess - centre)) / 2
+    step = max(abs(scale.u(scale.inside(near)) - u) for near in (guess - reach / 2, guess + reach))
+    search = Search(tails, p, scale)
+    near, slope = search.approach(u, min(max(step, _STEPS[0]), _STEPS[1]))
+    return search.settle(near, slope, settings.rtol, log_error, None if log_error else settings.replicates)
+
+
+def mirror_for(tails: Tails, level: float) -> Tails | None:
+    """The tails of -X, if the level is better found there: 1 - P would need far more digits than P."""
+    reflected = tails.problem.reflected() if 2 * level < 1 else None
+    return None if reflected is None else Tails(reflected, tails.session)
+
+
+def quantile(tails: Tails, level: float, log_error: float | None = None) -> Quantile:
+    if (mirrored := mirror_for(tails, level)) is None:
+        return upper_quantile(tails, 1 - level, log_error)
+    result, hazard = upper_quantile(mirrored, level, log_error)
+    return Quantile(result._replace(value=0.0 - result.value), hazard * level / (1 - level))

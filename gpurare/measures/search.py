@@ -1,0 +1,157 @@
+"""Finds where a noisy tail equals p.
+
+A point's *height* is the log odds of its tail less those of p, so the root has height 0, and the height
+falls with u at the rate `slope`. `approach` comes near on cheap, rough values. `settle` then reads the
+root off a parabola through three accurate ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import LARGEST_LOG, TINY, TooSmall
+from gpurare.errors import InputError
+from gpurare.estimation import doubts
+from gpurare.estimation.results import Result
+from gpurare.measures.scale import Scale, log_odds
+from gpurare.measures.tails import Tails
+
+COARSE = 0.02  # the error of a rough height
+_SURE_SIGN, _SURE_FALL = 4 * COARSE, 6 * COARSE  # about four standard errors of a height, and of a difference
+_NEAR = 0.4  # a height from which `settle` reaches the root in one round
+_LEAST_MOVE = 0.3  # in height, so that each move measures the slope
+_LEAP = 4  # the most that a step may grow, or an unseen slope be lowered, at once
+_PROBE = 3  # the first slope is measured over a step this many times shorter
+_BISECT_EVERY = 4  # moves, since secants can creep along a bracket
+_PATIENCE = 12  # moves, after which a slope that has not been seen is given up on
+_MOST_MOVES, _MOST_ROUNDS = 80, 12
+
+_SIDE = 0.25  # how far in height the parabola's outer points lie from its middle
+_OUTER_SLACK = 4  # they give only the slope, so they may have this many times the error
+_AIM = 0.9  # of the tolerance, which leaves room for the parabola's own error
+_NEAR_ZERO = 0.25  # in height from the root: a quantile nearer to 0 is found as well as one this far away
+_WIDER = 3  # times the span, when the three heights do not differ
+_BENT_WITHIN = 1.5  # the t up to which the parabola is trusted over the straight line
+_CUBIC_BY_BEND, _CUBIC_BY_FALL = 8, 1 / 20  # see `_Parabola.model_error`
+_TANGENT = 1 / 8  # of the span, over which dx/du is taken
+
+
+class Quantile(NamedTuple):
+    result: Result
+    hazard: float = math.nan  # -d log P / dx there; NaN at an atom
+
+
+class _Parabola(NamedTuple):
+    """h(t) = middle - fall t + bend t^2, through the heights at t = -1, 0 and 1."""
+
+    middle: float
+    fall: float
+    bend: float
+
+    @classmethod
+    def through(cls, left: float, middle: float, right: float) -> "_Parabola":
+        return cls(middle, (left - right) / 2, (left + right) / 2 - middle)
+
+    @property
+    def root(self) -> float:
+        """To first order in the bend."""
+        straight = self.middle / self.fall
+        return straight + self.bend * straight**2 / self.fall if abs(straight) < _BENT_WITHIN else straight
+
+    def noise(self, errors: Floats) -> float:
+        """The error of h at the root, from those of the three heights and Lagrange's weights."""
+        t = self.root
+        return float(np.hypot.reduce(np.array([t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2]) * errors))
+
+    @property
+    def model_error(self) -> float:
+        """What an unseen term c t^3 adds at the root: three points take it for c t, so about |c t|.
+
+        If each derivative is a like multiple of the one before, c is about bend^2 / fall. Where the bend
+        vanishes, as at a median, c is that of a normal law's log odds, fall^3 / 60. Both have a margin, and at a
+        kink |c| is at most |bend|. The last term is for a root outside the three points.
+        """
+        t, bend = abs(self.root), abs(self.bend)
+        return t * min(bend, _CUBIC_BY_BEND * bend**2 / self.fall + _CUBIC_BY_FALL * self.fall**3) + t**3 * bend
+
+
+class Search:
+    def __init__(self, tails: Tails, p: float, scale: Scale):
+        self.tails, self.p, self.scale = tails, p, scale
+
+    def _rough_heights(self, *us: float) -> list[float]:
+        try:
+            tails = self.tails.roughly([self.scale.x(u) for u in us], COARSE * (1 - self.p))
+        except TooSmall:
+            return [-LARGEST_LOG] * len(us)
+        return [log_odds(tail) - log_odds(self.p) for tail in tails]
+
+    def approach(self, u: float, step: float) -> tuple[float, float]:
+        """A point near the root and the slope there, by secants kept inside a bracket."""
+        low, high, (height, beside) = -math.inf, math.inf, self._rough_heights(u, u + step / _PROBE)
+        slope_seen = height - beside > _SURE_FALL
+        slope = _PROBE * (height - beside) / step if slope_seen else 1 / step
+        for moves in range(_MOST_MOVES):
+            is_near = abs(height) < _NEAR and (slope_seen or moves > _PATIENCE)
+            if is_near or math.isnan(height) or (moves and self.tails.session.expired):
+                return u + (height / slope if abs(height) < 1 else 0.0), slope
+            if abs(height) > _SURE_SIGN:
+                low, high = (u, high) if height > 0 else (low, u)
+            after = u + math.copysign(min(max(abs(height), _LEAST_MOVE) / slope, _LEAP * step), height)
+            if not low < after < high or ((moves + 1) % _BISECT_EVERY == 0 and math.isfinite(high - low)):
+                after = (low + high) / 2
+            if self.scale.x(after) == self.scale.x(u):
+                break
+            (height_after,) = self._rough_heights(after)
+            secant = (height - height_after) / (after - u)
+            if secant * abs(after - u) > _SURE_FALL:
+                slope, slope_seen = secant, True
+            elif math.isinf(high - low):
+                slope /= _LEAP
+            u, height, step = after, height_after, max(step, abs(after - u))
+        raise InputError("the quantile at this level lies past what a floating-point number can hold or resolve")
+
+    def settle(self, u: float, slope: float, rtol: float, log_error: float | None, replicates: int | None) -> Quantile:
+        """To `rtol` in x, or to `log_error` in height. The three points move until the root is near their middle."""
+        scale, p, session, side, spent = self.scale, self.p, self.tails.session, _SIDE, 0
+        for _ in range(_MOST_ROUNDS):
+            span, x = side / slope, scale.x(u)
+            stretch = scale.stretch(u, _TANGENT * span)
+            least_size = _NEAR_ZERO * stretch / slope if scale.low < 0 < scale.high else 0.0
+            wanted = log_error or min(_AIM * rtol * max(abs(x), least_size) * slope / stretch, COARSE)
+            outer = min(_OUTER_SLACK * wanted, COARSE) * side / _SIDE
+            places = [scale.x(u - span), x, scale.x(u + span)]
+            results = self.tails.at(places, [error * (1 - p) for error in (outer, wanted, outer)], replicates)
+            left, middle, right = (log_odds(result.value) - log_odds(p) for result in results)
+            errors = np.array([r.error / max(r.value * (1 - r.value), TINY) for r in results])
+            centre, spent = results[1], spent + results[1].replicates
+
+            if not left - right > 2 * math.hypot(errors[0], errors[2]):  # a flat stretch, or too few replicates
+                is_bracketed = left > -2 * errors[0] and right < 2 * errors[2]
+                error = span * stretch if is_bracketed else math.inf
+                found, hazard = centre._replace(value=x, error=error).doubting(doubts.FLAT), math.nan
+                if replicates is not None or session.expired:
+                    break
+                slope /= _WIDER
+                continue
+
+            parabola = _Parabola.through(left, middle, right)
+            t, slope, noise, misfit = parabola.root, parabola.fall / span, parabola.noise(errors), parabola.model_error
+            found = centre._replace(value=scale.x(u + t * span), error=math.hypot(noise, misfit) / slope * stretch)
+            hazard, is_inside = (1 - p) * slope / stretch, abs(t) < 1
+            if abs(t) > 2:
+                found = found._replace(doubts=(doubts.EXTRAPOLATED,))
+            if replicates or log_error:
+                is_done = is_inside and (not replicates or misfit <= noise / 2)
+            else:
+                is_done = abs(t) < 2 and found.error <= rtol * max(abs(found.value), least_size)
+                if is_done and found.error > rtol * abs(found.value):
+                    found = found.doubting(doubts.NEAR_ZERO)
+            if is_done or session.expired or (centre.doubts and is_inside):
+                break
+            u += min(max(t, -_LEAP), _LEAP) * span
+            if is_inside and misfit > noise:
+                side /= 2
+        return Quantile(found._replace(replicates=centre.replicates if replicates else spent), hazard)

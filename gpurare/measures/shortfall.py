@@ -1,0 +1,60 @@
+"""Expected shortfall, as x + E max(X - x, 0) / p at the quantile x.
+
+That expression is least at the true quantile, so an error in x enters only by its square.
+"""
+
+import math
+
+from gpurare.estimation.results import Result
+from gpurare.measures.quantile import mirror_for, quantile, upper_quantile
+from gpurare.measures.search import COARSE, Quantile
+from gpurare.measures.tail_integral import ROUGH, TailIntegral
+from gpurare.measures.tails import Tails
+
+_QUANTILE_SHARE = 0.25  # of the root of the tolerance: the error in the quantile's log odds
+_FIRST_AIM, _LATER_AIM = 0.9, 0.8  # of the tolerance, which leaves room for the quantile's error
+_MOST_ROUNDS = 4
+_MOST_TIGHTENING = 1e-3  # of the excess's tolerance in one round
+_LEAST_WIDTH = 1e-9  # of the quantile
+
+
+def _width(tails: Tails, at: Quantile, p: float) -> float:
+    """The distance over which the tail falls by about e."""
+    if at.hazard > 0 and 2 * p < 1:
+        return 1 / at.hazard
+    x = at.result.value
+    start = tails.at([x], [ROUGH])[0].value
+    return max(upper_quantile(tails, start / math.e, ROUGH).result.value - x, _LEAST_WIDTH * abs(x))
+
+
+def shortfall(tails: Tails, level: float) -> Result:
+    settings, form, p = tails.session.settings, tails.form, 1 - level
+    if tails.problem.why_infinite:
+        return quantile(tails, level).result
+    if not form.has_mean:
+        return Result(math.inf)
+    at = quantile(tails, level, min(_QUANTILE_SHARE * math.sqrt(settings.rtol), COARSE))
+    x = at.result.value
+    if x >= form.support[1] or math.isinf(at.result.error):
+        return at.result
+    misplaced = at.hazard * at.result.error**2 if at.hazard > 0 else 0.0
+    # Far from zero, the excess is a small part of the answer and may be known less well.
+    share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
+    rtol = min(_FIRST_AIM * settings.rtol / share, ROUGH)
+    # At a low level, E max(X - x, 0) = E X - x + E max(x - X, 0), whose last term is the small one.
+    mirrored, known = mirror_for(tails, level), 0.0
+    if mirrored is not None and form.mean is not None and mirrored.gives_excess and mirrored.form.has_mean:
+        tails, known, rtol = mirrored, form.mean - x, ROUGH
+    for _ in range(_MOST_ROUNDS):
+        if tails.gives_excess:
+            excess = tails.at([-x if tails is mirrored else x], [rtol], settings.replicates, excess=True)[0]
+        else:
+            excess = TailIntegral(tails, x, _width(tails, at, p)).run(rtol, settings.replicates)
+        value, error = x + (known + excess.value) / p, math.hypot(excess.error / p, misplaced)
+        is_short = error > settings.rtol * abs(value) and excess.error > 0 < excess.value
+        if settings.replicates or not is_short or excess.doubts or tails.session.expired:
+            break
+        tightening = max(_LATER_AIM * settings.rtol * abs(value) / error, _MOST_TIGHTENING)
+        rtol = min(rtol, excess.error / excess.value) * tightening
+    run = excess if excess.replicates else at.result
+    return run._replace(value=value, error=error, doubts=at.result.doubts).doubting(*excess.doubts)

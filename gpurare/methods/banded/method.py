@@ -1,0 +1,147 @@
+"""Conditional Monte Carlo, stratified on the second largest increment and tilted in each stratum.
+
+P(S_n > b) = n E P(X > max(M, b - S)), with M and S over n - 1 increments. In band k of M, one of
+them is drawn from the band and the rest from the law cut off above it, all tilted by theta_k.
+Dividing by J, the number that lie in the band, undoes the forcing.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import singledispatchmethod
+
+import numpy as np
+
+from gpurare.core.arrays import Floats, Ints, Words, log_sum_exp
+from gpurare.core.limits import TINY, whole_number
+from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.stream import Purpose, Stream
+from gpurare.laws.counts import CountTable
+from gpurare.laws.device.alias import Choice
+from gpurare.laws.device.cells import Cells
+from gpurare.methods.banded.bands import Bands
+from gpurare.methods.banded.strata import count_importance, strata_of
+from gpurare.methods.banded.tilts import NEGLIGIBLE
+from gpurare.methods.banded.walks import walk_parts
+from gpurare.methods.base import Pilot, Surveyor
+from gpurare.methods.shared.line import Line
+from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Payoff
+from gpurare.problems import Goal, Problem
+from gpurare.problems.base import Kind
+from gpurare.problems.sums import SumGoal
+from gpurare.problems.walks import WalkGoal
+
+_MOST_BANDS = 256
+_END_COST = 12  # of a replicate's count, its forced increment and its look-up in the tail, in draws
+_TUNED_ODDS = 15  # of the tuned proposal for the count: the rest bounds the weights where the tuning is wrong
+_LOOSEST_CEILING = 30.0  # how far in log a ceiling is taken to lie above the answer, at the most
+
+
+@dataclass(frozen=True, eq=False)
+class BandedKernel(Kernel):
+    name = "banded"
+    schedule = Schedule.SUMS
+
+    cells: Cells
+    below_cut: Choice
+    in_band: Choice
+    first_in_band: int
+    count: CountTable  # its weight includes the factor n (n - 1)
+    left_to_other: Line  # see `Stratum`
+    payoff: Payoff
+
+    @property
+    def outputs(self) -> int:
+        return self.payoff.outputs
+
+    def replicates(self, stream: Stream) -> Floats:
+        n, log_weight = self.count.draw(stream)
+        total, members = np.zeros((2, len(stream)))
+        largest = np.full(len(stream), -np.inf)
+
+        def add(owner: Ints, words: Words, choice: Choice, first: int) -> None:
+            item = choice.pick(words)
+            x = self.cells.draw(first + item, words)
+            np.add.at(total, owner, x)
+            np.maximum.at(largest, owner, x)
+            np.add.at(log_weight, owner, choice.log_weights[item])
+            np.add.at(members, owner, 1.0 * (first + item >= self.first_in_band))
+
+        for owner, words in stream.increments(n - 2):
+            add(owner, words, self.below_cut, 0)
+        add(np.arange(len(stream)), stream.words(Purpose.SPECIAL)[0], self.in_band, self.first_in_band)
+        if self.left_to_other.slope:
+            members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))
+        return self.payoff(self.cells.table, total, largest, log_weight - np.log(members), stream)
+
+
+@dataclass(frozen=True)
+class Banded(Surveyor):
+    """Stays efficient whether one big jump, several, or a shift of all increments brings the event about.
+
+    `bands` is the most bands between the typical maximum and half the threshold.
+    """
+
+    name = "banded"
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.HORIZON)
+    shares_draws = gives_excess = True
+
+    bands: int = 16
+
+    def __post_init__(self) -> None:
+        self._set("bands", whole_number(self.bands, "bands", 1, _MOST_BANDS))
+
+    def form_of(self, problem: Problem) -> Problem:
+        return super().form_of(problem.as_sum or problem)
+
+    def pilot(self, goal: Goal, plan: Plan) -> Pilot:
+        """For a sum's tail it also estimates the second moment of `conditional`."""
+        if goal.excess or not isinstance(goal, SumGoal):
+            return Pilot(plan)
+        # Near enough to the answer that the squares neither overflow nor vanish.
+        log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + TINY) - _LOOSEST_CEILING)
+        payoff = Payoff.of(goal)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
+        parts = tuple(replace(part, kernel=replace(part.kernel, payoff=payoff)) for part in plan.parts)  # type: ignore[call-arg]
+        constant = np.append(plan.constant, np.zeros(len(goal.thresholds)))
+        return Pilot(replace(plan, parts=parts, constant=constant), log_unit)
+
+    @singledispatchmethod
+    def plan(self, goal: Goal) -> Plan:
+        raise NotImplementedError
+
+    @plan.register
+    def _plan_walk(self, goal: WalkGoal) -> Plan:
+        return Plan(self.name, walk_parts(goal, 2 * self.bands), needs_pilot=True)
+
+    @plan.register
+    def _plan_sum(self, goal: SumGoal) -> Plan:
+        parts = tuple(part for some in goal.by_count(2) for part in self._sum_parts(some, goal.size_biased.total))
+        return Plan(self.name, parts, goal.up_to_one_term, needs_pilot=True)
+
+    def _sum_parts(self, goal: SumGoal, mean_count: float) -> tuple[Part, ...]:
+        pairs, mean = goal.counts.between(2).times(lambda n: n * (n - 1)), goal.moments[0]
+        n = pairs.mean_drawn()
+        # Above half the gap M alone sets the value; and two increments beyond `rare` do not matter.
+        half_gap = (goal.threshold - (pairs.first - 2 if mean > 0 else n - 2) * mean) / 2
+        rare = (goal.log_low_guess - NEGLIGIBLE - log_sum_exp(pairs.log_pmf)) / 2
+        # Few bands do where the value changes little with M, as it does for a power tail.
+        change = np.nan_to_num(goal.law.log_tail(half_gap) - goal.law.log_tail(2 * half_gap), nan=np.inf)
+        most = int(min(2 + 2 * min(abs(change), _MOST_BANDS), self.bands))
+        bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), most)
+        with np.errstate(over="ignore", invalid="ignore"):
+            strata = strata_of(goal, bands, pairs)
+            tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
+        payoff, parts = Payoff.of(goal), []
+        for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
+            band = stratum.band
+            log_bias = (pairs.sizes - 2) * below_cuts[band]
+            if pairs.first < pairs.last and stratum.matters:
+                tuned = log_bias + count_importance(goal, bands, stratum, pairs.sizes)
+                tuned -= np.log1p((pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band]))  # the mean of J
+                tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
+                log_bias = np.logaddexp(tuned + math.log(_TUNED_ODDS), log_bias)
+            choices = bands.choices(band, stratum.theta)
+            kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
+            ceiling = 0.0 if goal.excess else math.exp(min(stratum.log_bound, 0.0))
+            chance = pairs.total / mean_count * bands.masses[band]
+            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance))
+        return tuple(parts)

@@ -1,0 +1,1 @@
+"""The kernels and formulas that several methods use."""

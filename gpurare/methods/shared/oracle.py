@@ -1,0 +1,35 @@
+"""The loops that the methods' NumPy code shares. They mirror kernels/schedules."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+
+from gpurare.core.arrays import Bools, Floats, Ints
+from gpurare.core.stream import Stream
+from gpurare.laws.device.sampler import Sampler
+
+
+def sum_and_largest(law: Sampler, stream: Stream, counts: Ints) -> tuple[Floats, Floats]:
+    total, largest = np.zeros(len(stream)), np.full(len(stream), -np.inf)
+    for owner, words in stream.increments(counts):
+        x = law.draw(words)
+        np.add.at(total, owner, x)
+        np.maximum.at(largest, owner, x)
+    return total, largest
+
+
+def run_walks(
+    stream: Stream, start: list[Floats | Ints | float], step: Callable[[Floats, Stream, int], Bools]
+) -> Floats:
+    """Apply `step`, which updates the state's rows in place and says which walks are over, until all are."""
+    state = np.array([np.broadcast_to(row, len(stream)) for row in start], dtype=float)
+    final, active = np.empty_like(state), np.arange(len(stream))
+    for index in count():
+        over = step(state, stream, index)
+        if over.any():
+            final[:, active[over]] = state[:, over]
+            state, stream, active = state[:, ~over], stream[~over], active[~over]
+        if not len(active):
+            break
+    return final

@@ -1,0 +1,79 @@
+"""Says which problem each model is."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurare.errors import InputError
+from gpurare.laws.count_law import CountLaw, count_law_of
+from gpurare.laws.derived import difference, integrated_tail
+from gpurare.laws.law import Law
+from gpurare.laws.scipy_laws import law_of
+from gpurare.models import Maximum, Queue, Ruin, Sum
+from gpurare.problems.base import Problem
+from gpurare.problems.sums import SumProblem
+from gpurare.problems.walks import WalkProblem
+
+_ZERO_DRIFT = 1e-9  # relative to the law's scale: tables cannot tell less from nothing
+
+
+def _never_negative(distribution: Any, role: str) -> Law:
+    law = law_of(distribution)
+    below = -math.expm1(law.log_tail(0.0))
+    if below > 1e-6:
+        raise InputError(f"{role} cannot be negative, but {law.name} is with probability {below:.2g}")
+    return law
+
+
+def _is_exponential(law: Law) -> bool:
+    depths = np.geomspace(1e-3, min(100.0, -law.log_depth), 40)
+    return math.isfinite(law.mean) and np.allclose(-law.table.log_tail(depths * law.mean), depths, 1e-8, 0)
+
+
+def _maximum(model: Maximum) -> WalkProblem:
+    law = law_of(model.increment)
+    if model.horizon is not None:
+        as_sum = SumProblem(law, CountLaw.fixed(model.horizon)) if law.low >= 0 or model.horizon == 1 else None
+        return WalkProblem(lambda: law, law.high, model.horizon, equal_sum=as_sum, big_jumps=law)
+    if math.isnan(law.mean):
+        raise InputError(f"both tails of {law.name} have an infinite mean, so the walk has no drift")
+    if law.mean > -_ZERO_DRIFT * law.scale:
+        mean = law.mean if law.mean > _ZERO_DRIFT * law.scale else 0.0
+        return WalkProblem(lambda: law, law.high, certain=f"the increments' mean is {mean:.4g}, which is not negative")
+    return WalkProblem(lambda: law, law.high, drift=law.mean, big_jumps=law)
+
+
+def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkProblem:
+    """The walk with increments gain - rate * interarrival."""
+    wait = interarrival if isinstance(interarrival, float) else _never_negative(interarrival, "interarrival times")
+    mean_wait, least_wait = (wait.mean, wait.low) if isinstance(wait, Law) else (wait, wait)
+    load, high = gain.mean / (rate * mean_wait), gain.high - rate * least_wait
+    if math.isnan(load):
+        raise InputError(f"{gain.name} and the interarrival times both have an infinite mean, so there is no drift")
+
+    def law() -> Law:
+        return difference(gain, wait, rate)
+
+    if math.isinf(load):
+        return WalkProblem(law, high, certain=f"{gain.name} has an infinite mean")
+    if load > 1 - _ZERO_DRIFT:
+        return WalkProblem(law, high, certain=too_high.format(load=load, needed=gain.mean / mean_wait))
+    as_sum = None
+    if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
+        as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load))
+    return WalkProblem(law, high, drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
+
+
+def problem_of(model: Any) -> Problem:
+    if isinstance(model, Sum):
+        return SumProblem(law_of(model.increment), count_law_of(model.count))
+    if isinstance(model, Maximum):
+        return _maximum(model)
+    if isinstance(model, Queue):
+        service = _never_negative(model.service, "service times")
+        return _renewal(service, model.interarrival, 1.0, "the queue's load is {load:.4g}, which is not below 1")
+    if isinstance(model, Ruin):
+        too_low = "the premium rate does not exceed {needed:.6g}, the mean claims per unit of time"
+        return _renewal(_never_negative(model.claims, "claims"), model.interarrival, model.premium_rate, too_low)
+    raise InputError(f"the model must be a Sum, Maximum, Queue or Ruin, not {model!r:.60}")

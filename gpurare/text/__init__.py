@@ -1,0 +1,1 @@
+"""Text as people write it: models, numbers, files and JSON."""

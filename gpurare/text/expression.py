@@ -1,0 +1,186 @@
+"""Reads a model from text. The text is parsed and checked against allowed names, and never evaluated."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+from scipy import stats
+
+from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
+from gpurare.core.quiet import quietly
+from gpurare.errors import InputError
+from gpurare.models import Maximum, Model, Queue, Ruin, Sum
+from gpurare.text import commas
+
+_EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
+_PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
+_CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+_NEWER_API = ("Normal", "Uniform", "Logistic", "Mixture", "truncate", "make_distribution")
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,  # in floating point, so that 9**9**9 fails at once
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+_PARETOS = "pareto(b), which starts at 1 with the tail x^-b, or lomax(c), which starts at 0 with the tail (1 + x)^-c"
+# What textbooks, R and other packages call SciPy's laws.
+_SYNONYMS = {
+    synonym: meant
+    for meant, synonyms in {
+        "'weibull_min'": "weibull",
+        "'fisk'": "loglogistic llogis",
+        "'genpareto'": "gpd generalizedpareto generalisedpareto",
+        "'genextreme', whose c is minus the usual shape": "gev",
+        "'invweibull'": "frechet",
+        "'gumbel_r'": "gumbel",
+        "'lognorm'": "lognormal lnorm",
+        "'expon'": "exponential",
+        "'norm'": "gaussian",
+        "'t'": "student studentt",
+        "'invgauss'": "inversegaussian",
+        "'nbinom'": "negativebinomial negbin",
+        _PARETOS: "pareto1 pareto2 paretoi paretoii",
+    }.items()
+    for synonym in synonyms.split()
+}
+
+
+class Reading(NamedTuple):
+    model: Model
+    doubts: tuple[str, ...]  # where the text may mean something else
+
+
+def _table_of_counts(*, values: Any) -> Any:
+    return stats.rv_discrete(values=values)
+
+
+@cache
+def _allowed() -> dict[str, Any]:
+    families = {name: value for name, value in vars(stats).items() if isinstance(value, _FAMILIES)}
+    newer = {name: getattr(stats, name) for name in _NEWER_API if hasattr(stats, name)}
+    functions = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "rv_discrete": _table_of_counts}
+    return families | newer | functions | {model.__name__: model for model in (Sum, Maximum, Queue, Ruin)}
+
+
+@lru_cache(maxsize=64)
+def _frozen(family: Any, arguments: tuple[Any, ...], keywords: tuple[tuple[str, Any], ...]) -> Any:
+    """Freezing takes SciPy a millisecond, and a batch repeats its laws."""
+    return family(*arguments, **dict(keywords))
+
+
+def _shown(node: ast.AST) -> str:
+    return f"{ast.unparse(node)!r:.80}"
+
+
+def _name(node: ast.Name | ast.Attribute, names: Mapping[str, Any]) -> Any:
+    if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in _PREFIXES:
+        raise InputError(f"a model cannot contain {_shown(node)}")
+    name = node.id if isinstance(node, ast.Name) else node.attr
+    if name in _CONSTANTS:
+        return _CONSTANTS[name]
+    if name not in names:
+        raise InputError(f"unknown name {name!r:.60} in the model{did_you_mean(name[:60], list(names), _SYNONYMS)}")
+    return names[name]
+
+
+def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
+    function = _value(node.func, names)
+    made = isinstance(node.func, ast.Call) and ast.unparse(node.func.func).endswith("make_distribution")
+    keywords = {keyword.arg or "": _value(keyword.value, names) for keyword in node.keywords}
+    if not (made or any(function is allowed for allowed in names.values())) or "" in keywords:
+        raise InputError(f"a model cannot contain {_shown(node)}")
+    if len(keywords) < len(node.keywords):
+        raise InputError(f"{_shown(node)} gives a parameter twice")
+    arguments = tuple(_value(argument, names) for argument in node.args)
+    try:
+        if isinstance(function, _FAMILIES) and all(type(x) in (int, float) for x in (*arguments, *keywords.values())):
+            return _frozen(function, arguments, tuple(keywords.items()))
+        return function(*arguments, **keywords)
+    except InputError:
+        raise
+    except Exception as error:  # SciPy raises many kinds on bad parameters
+        if isinstance(function, _FAMILIES) and isinstance(error, TypeError):
+            optional = "loc and scale" if isinstance(function, stats.rv_continuous) else "loc"
+            takes = f"{function.shapes}, and optionally {optional}" if function.shapes else f"only {optional}"
+            which = f". The two Paretos are {_PARETOS}" if function.name in ("pareto", "lomax") else ""
+            raise InputError(f"{_shown(node)} has the wrong parameters: {function.name} takes {takes}{which}") from None
+        reason = str(error).replace(".__init__()", "").replace("_table_of_counts()", "rv_discrete").splitlines()
+        raise InputError(f"{_shown(node)} is invalid: {''.join(reason[:1]):.200}") from None
+
+
+def _arithmetic(node: ast.BinOp | ast.UnaryOp, names: Mapping[str, Any]) -> Any:
+    sides = (node.left, node.right) if isinstance(node, ast.BinOp) else (node.operand,)
+    operands = [_value(side, names) for side in sides]
+    try:
+        if not any(isinstance(operand, list) for operand in operands):
+            return _OPERATORS[type(node.op)](*operands)
+    except (ArithmeticError, ValueError) as error:
+        raise InputError(f"{_shown(node)} has no value: {error}") from None
+    except (TypeError, NotImplementedError):
+        pass
+    raise InputError(f"{_shown(node)} is not arithmetic on numbers; shift and scale a law with loc and scale")
+
+
+def _value(node: ast.AST, names: Mapping[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=value) if value is None or type(value) in (int, float):
+            if isinstance(value, int) and value > 2**53:
+                return float(value) if value < 1e308 else math.inf
+            return value
+        case ast.Name() | ast.Attribute():
+            return _name(node, names)
+        case ast.Call():
+            return _call(node, names)
+        case ast.BinOp() | ast.UnaryOp() if type(node.op) in _OPERATORS:
+            return _arithmetic(node, names)
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError(f"{_shown(node)}: write a power with ** and not ^")
+        case ast.List() | ast.Tuple():
+            return [_value(item, names) for item in node.elts]
+    raise InputError(f"a model cannot contain {_shown(node)}")
+
+
+def _comma_doubts(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[str, ...]:
+    found = []
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name | ast.Attribute):
+            family = _name(call.func, names)
+            if isinstance(family, _FAMILIES):
+                parameters = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+                found.append(commas.reading(call, parameters, text))
+    return tuple(dict.fromkeys(doubt for doubt in found if doubt))
+
+
+def read_model(text: str, more_names: Mapping[str, Any] | None = None) -> Reading:
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        raise InputError(f"the model is {len(text):,} characters long, past the limit of {MAX_EXPRESSION_LENGTH:,}")
+    # Word processors and PDFs put in no-break spaces and true minus signs.
+    text, names = " ".join(text.replace("\u2212", "-").split()), _allowed() | dict(more_names or {})
+    commas.refuse_separators(text)
+    try:
+        with quietly():
+            tree = ast.parse(text, mode="eval").body
+            model = _value(tree, names)
+    except SyntaxError as error:
+        advice = commas.hint(text) or f". Write one like {_EXAMPLE}"
+        raise InputError(f"the model {text!r:.80} does not parse ({error.msg}){advice}") from None
+    except (RecursionError, MemoryError):
+        raise InputError("the model is nested too deeply") from None
+    except InputError as error:
+        raise InputError(f"{error}{commas.hint(text)}") from None
+    except ValueError as error:
+        raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be a Sum, Maximum, Queue or Ruin, such as {_EXAMPLE}, not {text!r:.80}")
+    return Reading(model, _comma_doubts(tree, names, text))
+
+
+def parse_model(text: str, more_names: Mapping[str, Any] | None = None) -> Model:
+    return read_model(text, more_names).model
