@@ -93,7 +93,7 @@ class Sisr(ParticleMethod):
         x, log_weights = x[x <= cut] - drift, log_weights[x <= cut]
         enough = chernoff_tilt(x, log_weights, min(level / steps, x[-1] - _BELOW_CUT), 1 / cut)
         if drift > 0:  # crossing early is best done at the root of the moment generating function
-            enough = max(enough, increasing_root(lambda t: log_mgf(x, log_weights, t), 1 / cut, steps=14))
+            enough = max(enough, increasing_root(lambda t: log_mgf(x, log_weights, t), 1 / cut))
         level = max(level, _LEAST_CUT)
         return min(-law.log_tail(level) / level, enough)
 
