@@ -7,7 +7,7 @@ from importlib import import_module
 from gpurare.backends import open_backend
 from gpurare.execution.settings import usable_threads
 
-SECTIONS = ["kernels", "defaults", "processes", "peers", "papers", "gpu_static", "gpu_timed"]
+SECTIONS = ["kernels", "defaults", "processes", "peers", "books", "papers", "references", "gpu_static", "gpu_timed"]
 SLOW_SECTIONS = ["coverage", "everyday"]
 
 

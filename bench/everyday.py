@@ -4,6 +4,7 @@ import os
 import statistics
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,32 @@ from support import everyday
 from bench.timing import table
 
 MODELS = int(os.environ.get("MODELS", "3000"))
-OPTIONS = {"rtol": 0.01, "max_seconds": 5, "threads": 1}
+RUNS = {
+    "the default call": (everyday.KINDS, MODELS, {"rtol": 0.01}),
+    "`transform`": (everyday.SUMS, MODELS // 6, {"rtol": 1e-5, "method": "transform"}),
+}
 
 
-def _judged(seed: int) -> tuple[str, Any]:
-    asked = everyday.question(seed)
-    return str(asked), everyday.verdict(asked, seed, **OPTIONS)
+def _judged(run: str, seed: int) -> tuple[str, Any]:
+    kinds, _, options = RUNS[run]
+    asked = everyday.question(seed, kinds)
+    return str(asked), everyday.verdict(asked, seed, max_seconds=5, threads=1, **options)
+
+
+def _row(name: str, verdicts: list[Any]) -> tuple[Any, ...]:
+    kinds, seconds = Counter(verdict.kind for verdict in verdicts), [verdict.seconds for verdict in verdicts]
+    off = np.abs([z for verdict in verdicts if verdict.kind == "right" for z in verdict.errors_off])
+    outcomes = [kinds[kind] for kind in ("right", "warned", "refused", "wrong")]
+    return name, *outcomes, f"{np.mean(off < 1.96):.1%}", float(off.max()), statistics.median(seconds), max(seconds)
 
 
 def run() -> None:
-    by_kind = defaultdict(list)
-    with ProcessPoolExecutor() as pool:
-        for seed, (asked, verdict) in enumerate(pool.map(_judged, range(MODELS), chunksize=10)):
-            by_kind[everyday.KINDS[seed % len(everyday.KINDS)].__name__].append(verdict)
-            if verdict.kind != "right":
-                print(f"{seed} {verdict.kind}: {asked}: {verdict.detail}", flush=True)
-    rows = []
-    for name, verdicts in by_kind.items():
-        kinds, seconds = Counter(verdict.kind for verdict in verdicts), [verdict.seconds for verdict in verdicts]
-        off = np.array([z for verdict in verdicts if verdict.kind == "right" for z in verdict.errors_off])
-        outcomes = [kinds[kind] for kind in ("right", "warned", "refused", "wrong")]
-        rows.append((name, *outcomes, f"{np.mean(np.abs(off) < 1.96):.1%}", statistics.median(seconds), max(seconds)))
-    header = ["kind", "right", "warned", "refused", "wrong", "covered", "median s", "longest s"]
-    table(f"{MODELS} random models with {OPTIONS}", header, rows)
+    for name, (kinds, models, options) in RUNS.items():
+        by_kind = defaultdict(list)
+        with ProcessPoolExecutor() as pool:
+            for seed, (asked, verdict) in enumerate(pool.map(partial(_judged, name), range(models), chunksize=10)):
+                by_kind[kinds[seed % len(kinds)].__name__].append(verdict)
+                if verdict.kind != "right":
+                    print(f"{seed} {verdict.kind}: {asked}: {verdict.detail}", flush=True)
+        header = ["kind", "right", "warned", "refused", "wrong", "covered", "most SEs off", "median s", "longest s"]
+        table(f"{models} random models by {name}, with {options}", header, (_row(*pair) for pair in by_kind.items()))

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,21 @@ from scipy import special
 
 from gpurare.backends import open_backend
 from gpurare.backends.base import Backend, Range
+from gpurare.core.limits import TINY
 from gpurare.core.moments import Moments
 from gpurare.core.plan import Part, Plan
-from gpurare.errors import BackendError
+from gpurare.errors import BackendError, InputError
+from gpurare.estimation.results import Estimate
 from gpurare.execution.settings import Settings, method_of
 from gpurare.measures.answers import TAIL, estimates
 from gpurare.methods.base import Simulator
+from gpurare.methods.registry import SOLVER
 from gpurare.problems import problem_of
 from gpurare.text.expression import parse_model
 
 AGREEMENT = 1e-9
 _MOST_ERRORS_OFF = 4.5
+_SIMULATED_RTOL, _SOLVED_RTOL = 0.02, 1e-6
 _KEY, _FIRST = 0x9E3779B97F4A7C15, 2**32 - 5  # the replicates straddle a word boundary of the counter
 
 
@@ -43,6 +48,7 @@ def _cases() -> list[Case]:
         *(Case(method, *cauchy) for method in ("twist", "conditional")),
         *(Case(method, *levy) for method in ("conditional", "asymmetric", "dynamic", "banded")),
         *(Case(method, *gamma) for method in ("banded", "sisr")),
+        *(Case("transform", *known) for known in (gamma, levy, cauchy)),
         Case("sisr_guided", "Sum(norm(), 4)", 4.0, float(special.ndtr(-2))),
         Case("siegmund", "Maximum(laplace_asymmetric(kappa=2))", 20.0, math.exp(-30) / 4),  # M/M/1
         Case("blanchet_glynn", "Queue(lomax(c=5), expon())", 0.0, 0.25),  # M/G/1: the load
@@ -58,6 +64,7 @@ class Finding(NamedTuple):
     replicates_per_second: float
     passed: bool
     error: str | None = None
+    errors_from_transform: float = math.nan  # where that method applies
 
 
 def plan_of(method: object, model: object, threshold: float) -> Plan:
@@ -90,21 +97,37 @@ def _throughput(backend: Backend, part: Part) -> float:
         size = min(4 * size, most)
 
 
+def _errors_off(estimate: Estimate, value: float, error: float = 0.0) -> float:
+    return (estimate.value - value) / max(math.hypot(estimate.standard_error, error), TINY)
+
+
 def _finding(case: Case, name: str, device: int | None) -> Finding:
     backend, model = open_backend(name, device), parse_model(case.model)
+
+    def estimate_by(method: str, rtol: float) -> Estimate:
+        settings = Settings.checked(method, rtol, max_seconds=10, backend=name, device=device, rng=1, progress=False)
+        return estimates(model, TAIL, [case.threshold], settings)[0]
+
+    if case.method == SOLVER.name:
+        solved = estimate_by(case.method, _SOLVED_RTOL)
+        off = _errors_off(solved, case.probability)
+        return Finding(case.method, case.model, name, 0.0, off, 0.0, abs(off) <= _MOST_ERRORS_OFF and solved.converged)
     parts = plan_of(case.method, model, case.threshold).parts
     spans = (Range(part, _KEY, _FIRST, int(np.clip(2**18 / len(parts) / part.cost, 11, 1001))) for part in parts)
     difference = 0.0 if name == "numpy" else max(largest_difference(backend, span) for span in spans)
-    settings = Settings.checked(case.method, 0.02, max_seconds=10, backend=name, device=device, rng=1, progress=False)
-    (estimate,) = estimates(model, TAIL, [case.threshold], settings)
-    off = (estimate.value - case.probability) / max(estimate.standard_error, 1e-300)
-    passed = difference <= AGREEMENT and abs(off) <= _MOST_ERRORS_OFF and estimate.converged
-    return Finding(case.method, case.model, name, difference, off, _throughput(backend, parts[0]), passed)
+    estimate, apart = estimate_by(case.method, _SIMULATED_RTOL), math.nan
+    with suppress(InputError):  # outside its reach
+        solved = estimate_by(SOLVER.name, _SOLVED_RTOL)
+        apart = _errors_off(estimate, solved.value, solved.standard_error)
+    off = _errors_off(estimate, case.probability)
+    is_near = abs(off) <= _MOST_ERRORS_OFF and not abs(apart) > _MOST_ERRORS_OFF
+    passed = difference <= AGREEMENT and is_near and estimate.converged and not estimate.warnings
+    return Finding(case.method, case.model, name, difference, off, _throughput(backend, parts[0]), passed, None, apart)
 
 
 def findings(backends: list[str], device: int | None = None) -> Iterator[Finding]:
     for case in _cases():
-        for name in backends:
+        for name in backends[: 1 if case.method == SOLVER.name else None]:  # it runs on the host
             try:
                 yield _finding(case, name, device if name == "cuda" else None)
             except (BackendError, ValueError) as error:  # a broken kernel can fail in any way

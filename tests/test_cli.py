@@ -92,10 +92,12 @@ def test_help_and_import_load_nothing_heavy():
 def test_check_passes_for_every_method_on_every_back_end(cli, cuda):
     status, out, _ = cli("check", "--json")
     found = strict_json(out)
-    assert status == 0 and all(row["passed"] and row["replicates_per_second"] > 0 for row in found)
-    assert {(row["method"], row["backend"]) for row in found} == {
-        (m, b) for m in BY_NAME for b in ("cuda", "cpu", "numpy")
+    simulated = [row for row in found if row["method"] != "transform"]
+    assert status == 0 and all(row["passed"] for row in found) and len(simulated) < len(found)
+    assert {(row["method"], row["backend"]) for row in simulated if row["replicates_per_second"] > 0} == {
+        (m, b) for m in BY_NAME.keys() - {"transform"} for b in ("cuda", "cpu", "numpy")
     }
+    assert all(abs(row["errors_from_transform"]) < 4.5 for row in simulated if row["model"].startswith("Sum"))
 
 
 def test_check_catches_a_corrupted_kernel(cli, monkeypatch):

@@ -1,6 +1,7 @@
 """One function for each command. Each returns the exit status."""
 
 import logging
+import math
 import platform
 from argparse import Namespace
 from collections.abc import Iterator
@@ -61,7 +62,9 @@ def _show(found: list[Estimate], as_json: bool) -> None:
     for estimate in found:
         label = labels[estimate.quantity].format(estimate)
         run = f"  [{estimate.method} on {estimate.backend}, {estimate.replicates:,} replicates, seed {estimate.seed}]"
-        text = f"{label} = {with_error(estimate.value, estimate.standard_error)}{run if estimate.replicates else ''}"
+        if not estimate.replicates:
+            run = "" if estimate.method == "exact" else f"  [{estimate.method}]"
+        text = f"{label} = {with_error(estimate.value, estimate.standard_error)}{run}"
         print(json_line(estimate.to_dict()) if as_json else text, flush=True)
         for warning in estimate.warnings:
             _log.warning("warning: %s: %s", label, warning)
@@ -140,14 +143,21 @@ def check(arguments: Namespace) -> int:
         for name in BACKENDS:
             if name not in names:
                 _log.warning("%s is NOT checked: %s", name, reasons[name])
-    row = "{:15} {:37} {:8} {:>10} {:>9} {:>13}  {}"
+    row = "{:15} {:37} {:8} {:>10} {:>9} {:>13} {:>13}  {}"
     if not arguments.json:
-        print(row.format("method", "model", "back end", "vs oracle", "vs known", "replicates/s", "result"))
+        print(
+            row.format("method", "model", "back end", "vs oracle", "vs known", "vs transform", "replicates/s", "result")
+        )
     failures = 0
     for found in findings(names, arguments.device):
         failures += not found.passed
-        difference = "-" if found.backend == "numpy" else f"{found.largest_difference:.1e}"
-        figures = (difference, f"{found.errors_off:+.1f} SE", f"{found.replicates_per_second:.2e}")
+        is_kernel, apart = found.replicates_per_second != 0, found.errors_from_transform
+        figures = (
+            f"{found.largest_difference:.1e}" if is_kernel and found.backend != "numpy" else "-",
+            f"{found.errors_off:+.1f} SE",
+            "-" if math.isnan(apart) else f"{apart:+.1f} SE",
+            f"{found.replicates_per_second:.2e}" if is_kernel else "-",
+        )
         verdict = "ok" if found.passed else f"FAILED {found.error or ''}"
         print(json_line(found._asdict()) if arguments.json else row.format(*found[:3], *figures, verdict), flush=True)
     _log.warning("%s", f"{failures} checks FAILED" if failures else f"all checks passed on {', '.join(names)}")

@@ -37,3 +37,16 @@ def ragged_range(counts: Ints) -> tuple[Ints, Ints]:
     """For groups of the given sizes: each member's group, and its place in that group."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def log1p(z: Any) -> Any:
+    """log(1 + z), finite at -1. NumPy's complex version loses the digits of a small z."""
+    if np.isrealobj(z):
+        return np.log1p(z)
+    x, y = z.real, z.imag
+    growth = x * (2 + x) + y * y  # of the squared modulus
+    result = np.empty(z.shape, dtype=complex)
+    result.real, result.imag = np.log1p(np.maximum(growth, -0.5)) / 2, np.arctan2(y, 1 + x)
+    if (is_far := (growth < -0.5) | (growth > 1e300)).any():
+        result.real[is_far] = np.log(np.maximum(np.abs(1 + z[is_far]), 1e-300))
+    return result

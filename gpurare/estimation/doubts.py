@@ -4,10 +4,9 @@ from gpurare.problems import Problem
 
 NOTHING = "max_seconds ran out before any replicates finished, so there is no estimate"
 PILOT_ONLY = "max_seconds ran out during the pilot, so this estimate is the pilot's and its error bar is rough"
-FLAT = "the tail is too flat or too noisy at this level for its slope to show, so the quantile's error bar is rough"
-EXTRAPOLATED = "the search ended before it reached the quantile, so this value is extrapolated"
+NO_BRACKET = "the search ended before it reached the quantile, so this value is a guess"
 NEAR_ZERO = "the value is close to 0 beside the spread of the law, so rtol is met relative to that spread only"
-SET_UP = "max_seconds ran out during the set-up, so there is no estimate: the law is slow to evaluate, or irregular"
+SET_UP = "max_seconds ran out during the set-up, so there is no estimate: the law may be slow to evaluate, or irregular"
 ATOM_EDGE = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
 ABANDONED = (
     "max_seconds ran out with long replicates still under way. They were left out with all later ones, "
@@ -63,3 +62,7 @@ def out_of_time(seconds: float, relative: float, rtol: float) -> str:
 
 def short_of_tolerance(relative: float, rtol: float) -> str:
     return f"the relative error is {relative:.2g}, above rtol={rtol:g}"
+
+
+def unsolved(method: str, obstacle: str, advice: str) -> str:
+    return f"{method!r} cannot meet the tolerance here, because {obstacle}: {advice}"

@@ -42,9 +42,21 @@ _MOSTLY_TABLES = 0.7  # of the error, which is half of its square
 
 
 class Simulation:
-    """`method` is one that the user named, or the default that a survey may improve on."""
+    """`method` is one that the user named, or the default that a survey may improve on.
 
-    def __init__(self, goal: Goal, method: Simulator, survey: Survey | None, session: Session, rtols: Floats):
+    `solved` holds a solver's values and errors at the goal's thresholds, to audit a named method by.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        method: Simulator,
+        survey: Survey | None,
+        session: Session,
+        rtols: Floats,
+        solved: tuple[Floats, Floats] | None = None,
+    ):
+        self._witness, self._is_solved = solved, solved is not None
         self.goal, self.survey, self.session, self.rtols = goal, survey, session, rtols
         self._is_named = session.settings.method is not None
         if survey is None or not isinstance(method, Surveyor):
@@ -143,13 +155,18 @@ class Simulation:
             raise too_small()
 
     def _audit(self) -> bool:
-        """False if there is nothing to audit, or nothing to audit it by."""
-        if self.survey is None or self.run.plan.needs_pilot or not self._is_named or not self.run.work:
+        """Whether that gave the survey more work."""
+        if not self._is_named or not self.run.work:
             return False
-        self._disagreement = audit.disagreement(
-            self.survey, self.run.summary.value, self._budget().total, self.run.work
-        )
-        return True
+        value, error = self.run.summary.value, self._budget().total
+        if self._witness is not None and self._is_solved:
+            differs = audit.differs(value, error, *self._witness)
+            self._disagreement = np.where(differs, np.abs(value - self._witness[0]), 0.0)
+        elif self.survey is not None and not self.run.plan.needs_pilot:
+            self._disagreement = audit.disagreement(self.survey, value, error, self.run.work)
+            self._witness = self.survey.value, self.survey.error
+            return True
+        return False
 
     def _unfinished(self) -> list[Result]:
         survey = self.survey
@@ -172,8 +189,8 @@ class Simulation:
             found = list(run.plan.cautions)
             if value == 0:
                 found.append(doubts.no_hits(name, better))
-            elif self.survey is not None and self._disagreement[k]:
-                found.append(doubts.disagrees(name, self.survey.value[k], self.survey.error[k], better))
+            elif self._witness is not None and self._disagreement[k]:
+                found.append(doubts.disagrees(name, self._witness[0][k], self._witness[1][k], better))
             elif unseen[k]:
                 found.append(doubts.unseen_variance(name, better))
             elif run.independent < (_FEW_REPLICATES if run.independent == run.replicates else _FEW_SUBGROUPS):

@@ -5,6 +5,8 @@ another method's own sample would miss. It is the pilot of its own method, the e
 the audit of methods chosen by name. None of its draws enters an estimate.
 """
 
+import math
+
 import numpy as np
 
 from gpurare.core.arrays import Floats
@@ -17,9 +19,15 @@ from gpurare.problems import Goal
 
 _PILOT_WORK = 2**19  # draws, about a millisecond
 _PILOT_SIZES = (32, 512)  # replicates of each part: enough for a standard deviation, and no more than it needs
+_USUAL_PARTS = 12
 _ROUGH = 0.2  # the relative error above which a survey is too rough to share replicates by
 _DEEPENINGS, _DEEPER = 3, 4  # so it gets this many more rounds, each with this many times the work
 _WORTH_A_ROUND = 1.5  # times the work so far
+
+
+def least_work(draws: float) -> float:
+    """About that of the smallest survey, when a plain replicate has this many draws."""
+    return _PILOT_SIZES[0] * _USUAL_PARTS * 2 * draws
 
 
 def pilot_size(plan: Plan) -> int:
@@ -32,8 +40,20 @@ class Survey:
         pilot, self._log_unit = surveyor.pilot(goal, plan)
         self.run = Run(pilot, session)
         self.run.extend_to([pilot_size(plan)] * len(plan.parts))
+
+    @property
+    def is_settled(self) -> bool:
+        return bool((self.error <= _ROUGH * self.value).all())
+
+    def settle(self, most_work: float = math.inf) -> None:
+        """Go on while it is too rough to share replicates by."""
         for _ in range(_DEEPENINGS):
-            if (self.error > _ROUGH * self.value).any() and self.value.all() and not session.expired:
+            if (
+                not self.is_settled
+                and self.value.all()
+                and _DEEPER * self.run.work <= most_work
+                and not self.run.session.expired
+            ):
                 self.deepen(_DEEPER * self.run.work)
 
     @property

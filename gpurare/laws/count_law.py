@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import MAX_COUNT
@@ -14,6 +15,7 @@ from gpurare.laws import scipy_laws
 from gpurare.laws.calls import tolerant
 from gpurare.laws.counts import Counts, group_starts
 from gpurare.laws.fit.sides import Function
+from gpurare.laws.generating import Binomial, Generating, NegativeBinomial, closed_form
 from gpurare.laws.law import GAUSS_POINTS, GAUSS_WEIGHTS
 
 _FIRST_RADIUS = 64
@@ -80,6 +82,8 @@ class _SlowTail:
 class CountLaw:
     """Listed outwards from its middle. A slow tail, such as a power law, is integrated instead."""
 
+    generating: Generating | None = None  # where there is a closed form, which spares the listing
+
     def __init__(self, name: str, log_pmf: Function, low: int, high: float, middle: int, has_gaps: bool = False):
         self.name, self.low, self.high = name, low, high
         self._log_pmf, self._middle = log_pmf, middle
@@ -88,13 +92,17 @@ class CountLaw:
 
     @classmethod
     def fixed(cls, n: int) -> "CountLaw":
-        return cls(str(n), lambda counts: np.zeros(len(counts)), n, n, n)
+        law = cls(str(n), lambda counts: np.zeros(len(counts)), n, n, n)
+        law.generating = Binomial(n)
+        return law
 
     @classmethod
-    def geometric(cls, continuing: float) -> "CountLaw":
-        """P(N = n) = (1 - p) p^n on 0, 1, 2, ..."""
+    def geometric(cls, continuing: float, error: float = 0.0) -> "CountLaw":
+        """P(N = n) = (1 - p) p^n on 0, 1, 2, ..., where p has the relative error `error`."""
         log_stop, log_go = math.log1p(-continuing), math.log(continuing)
-        return cls(f"geom(p={1 - continuing:.6g}, loc=-1)", lambda n: log_stop + n * log_go, 0, math.inf, 0)
+        law = cls(f"geom(p={1 - continuing:.6g}, loc=-1)", lambda n: log_stop + n * log_go, 0, math.inf, 0)
+        law.generating = NegativeBinomial(1, continuing / (1 - continuing), error_per_term=error)
+        return law
 
     @property
     def is_fixed(self) -> bool:
@@ -176,6 +184,8 @@ class CountLaw:
     @cached_property
     def empty(self) -> float:
         """P(N = 0)."""
+        if self.generating is not None:
+            return math.exp(self.generating.log_first_two[0])
         return 0.0 if self.low else math.exp(self._evaluated(0, 1)[0])
 
     @cached_property
@@ -188,17 +198,29 @@ class CountLaw:
     @cached_property
     def not_empty(self) -> float:
         """P(N > 0)."""
+        if self.generating is not None:
+            return -math.expm1(self.generating.log_first_two[0])
         return 1 - self.empty if self.empty < 0.5 else float(self.positive.masses.sum())
 
     @cached_property
     def mean(self) -> float:
-        return float(self.positive.masses @ self.positive.sizes)
+        return self.generating.mean if self.generating else float(self.positive.masses @ self.positive.sizes)
 
     @cached_property
     def spread(self) -> float:
         """The standard deviation, leaving out counts past the limit."""
+        if self.generating is not None:
+            return math.sqrt(max(self.mean * (self.generating.others.mean + 1 - self.mean), 0.0))
         sizes, masses = self.positive
         return math.sqrt(masses @ (np.minimum(sizes, MAX_COUNT) - self.mean) ** 2 + self.empty * self.mean**2)
+
+    def rough_quantile(self, p: float) -> float:
+        """The count that is reached with the probability p, for a first guess."""
+        if self.generating is not None:  # a gamma law with the same mean and spread
+            shape = (self.mean / self.spread) ** 2 if self.spread else math.inf
+            return self.mean * (float(gammainccinv(shape, p)) / shape if 0 < shape < math.inf else 1.0)
+        sizes, masses = self.positive
+        return float(sizes[np.cumsum(masses[::-1])[::-1] >= p].max(initial=0.0))
 
 
 def _tabulate(distribution: Any) -> CountLaw:
@@ -227,7 +249,10 @@ def _tabulate(distribution: Any) -> CountLaw:
     if max(mean, high if listed is not None else 0) > MAX_COUNT:
         raise InputError(f"the count {name} is past the limit of {MAX_COUNT:,} terms")
     middle = int(min(max(mean, low), high))
-    return CountLaw(name, log_pmf, int(low), high, middle, has_gaps=listed is not None)
+    law = CountLaw(name, log_pmf, int(low), high, middle, has_gaps=listed is not None)
+    if (parameters := scipy_laws.parameters_of(distribution)) is not None:
+        law.generating = closed_form(family.name, parameters)
+    return law
 
 
 def _fingerprint(distribution: Any, law: CountLaw) -> Floats:

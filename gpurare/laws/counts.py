@@ -95,8 +95,11 @@ class Counts:
         start = max(low - self.first, 0)
         return Counts.trimmed(self.first + start, self.log_pmf[start : max(high + 1 - self.first, 0)])
 
+    def log_probability(self, n: int) -> float:
+        return float(self.log_pmf[n - self.first]) if self.first <= n <= self.last else -math.inf
+
     def probability(self, n: int) -> float:
-        return math.exp(self.log_pmf[n - self.first]) if self.first <= n <= self.last else 0.0
+        return math.exp(self.log_probability(n))
 
     def times(self, factor: Callable[[Floats], Floats]) -> "Counts":
         return Counts(self.first, self.log_pmf + np.log(factor(np.arange(self.first, self.last + 1.0))))
@@ -133,7 +136,7 @@ class Counts:
         and over the smaller of two modes.
         """
         ranges = [self]
-        while len(ranges) < _MOST_RANGES:
+        while not self.is_empty and len(ranges) < _MOST_RANGES:
             worst = max(range(len(ranges)), key=lambda k: ranges[k]._deepest_dip)
             depth, cut = ranges[worst]._deepest_dip
             if depth <= _LARGEST_DIP:

@@ -1,12 +1,14 @@
 """A tabulated law, and the facts about it that methods need."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_complement, log_sum_exp
 from gpurare.errors import InputError
 from gpurare.laws.device.law_table import Axis, LawTable, Side
 from gpurare.laws.device.piecewise import horner, subdivide
@@ -16,6 +18,9 @@ from gpurare.laws.fit.sides import TOLERANCE, Panels, build_side
 
 _points, _weights = legendre.leggauss(8)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_points + 1) / 2, _weights / 2
+_SELDOM = 0.1
+_LOG_LUMP = -45.0  # even among 1e7 terms, none is lower than this quantile
+_MISPLACED = 1e-14  # of the scale: how far the lump at a finite lower end may move the mean
 
 
 def _smooth_steps(side: Side, panels: int = 1) -> Floats:
@@ -39,6 +44,7 @@ class Law:
     """A continuous law: its `table`, how far and how well that holds, and its moments."""
 
     missing = 0.0  # probability that the tables never found
+    _typical: Mapping[float, tuple[float, float]] = MappingProxyType({})
 
     def __init__(
         self, name: str, axes: tuple[Axis, Axis], panels: tuple[Panels, Panels], centre: float, breaks: Floats
@@ -73,6 +79,10 @@ class Law:
 
     def reflected(self) -> "Law":
         """The law of -X."""
+        return self._reflected
+
+    @cached_property
+    def _reflected(self) -> "Law":
         law = self.affine(1.0, 0.0)
         law.table, law._errors, law.breaks = self.table.reflected(), self._errors[::-1], -self.breaks
         return law
@@ -91,7 +101,7 @@ class Law:
         return self.table.right.axis.scale
 
     def log_tail(self, x: float) -> float:
-        return float(self.table.log_tail(x))
+        return self.table.right.log_tail_at(float(x)) if x >= self.table.centre else float(self.table.log_tail(x))
 
     def upper_quantile(self, probability: float) -> float:
         return float(self.table.upper_quantile(math.log(probability)))
@@ -117,6 +127,75 @@ class Law:
         """The largest relative error of the right tail down to `log_tail`."""
         reached = self.table.right.tail.rows[:-1, 0] >= log_tail
         return float(self._errors[0][reached].max(initial=TOLERANCE)) + ROW_TOLERANCE
+
+    def error_at(self, x: Floats) -> Floats:
+        """The relative error of the nearer tail. Past the right table's end nothing is known."""
+        errors = np.empty(x.shape)
+        for side, known, sign in zip(self.table[1:], self._errors, (1, -1), strict=True):
+            chosen = (x >= self.table.centre) == (sign > 0)
+            with np.errstate(all="ignore"):
+                row = side.tail.locate(side.axis.coordinate(sign * x[chosen]))[0]
+            errors[chosen] = np.append(known, 1.0 if sign > 0 else known[-1])[row]
+        return np.where(x < self.high, errors, 0.0)
+
+    def log_masses(self, edges: Floats) -> Floats:
+        """Between ascending edges, of which the centre is one if they pass it. The lump is in the mesh's first."""
+        above = int(np.searchsorted(edges, self.table.centre))
+        with np.errstate(all="ignore"):
+            upper, lower = self.table.right.log_tail(edges[above:]), self.table.left.log_tail(-edges[: above + 1][::-1])
+            if edges[0] <= self.mesh[0]:
+                lower[-1] = -np.inf
+            lower, upper = (logs[:-1] + log_complement(np.diff(logs)) for logs in (lower, upper))
+        return np.fmax(np.append(lower[::-1], upper), -np.inf)
+
+    @cached_property
+    def mesh(self) -> Floats:
+        """Knots for expectations of increasing functions, which a lump at the lower end cannot disturb."""
+        knots = self.knots(panels=2)
+        logs = self.table.reflected().log_tail(-knots)
+        kept = logs > _LOG_LUMP
+        if math.isfinite(self.low):
+            kept &= np.exp(logs) * (knots - self.low) > _MISPLACED * self.scale
+        ends = [end for end in (self.low, self.table.centre, self.high) if math.isfinite(end)]
+        return np.union1d(knots[kept], ends)
+
+    @cached_property
+    def _stop_losses(self) -> Floats:
+        """At the mesh's knots."""
+        widths, decay = np.diff(self.mesh), -float(self.table.right.tail.rows[-1, 1])
+        within = widths * (self.table.tail(self.mesh[:-1, None] + widths[:, None] * GAUSS_POINTS) @ GAUSS_WEIGHTS)
+        beyond = 0.0
+        if math.isinf(self.high):  # the power law past the table
+            distance = self.mesh[-1] - self.table.right.axis.anchor
+            beyond = (
+                math.exp(self.log_depth + math.log(distance)) / (decay - 1)
+                if self.has_moment(1) and decay > 1
+                else math.inf
+            )
+        return np.cumsum(np.append(beyond, within[::-1]))[::-1]
+
+    def stop_loss(self, x: float) -> float:
+        """E max(X - x, 0)."""
+        mesh = self.mesh
+        if x >= mesh[-1]:
+            anchor, log_tail = self.table.right.axis.anchor, self.log_tail(x)
+            ratio = (
+                math.exp(log_tail - self.log_depth) * (x - anchor) / (mesh[-1] - anchor) if log_tail > -np.inf else 0.0
+            )
+            return float(self._stop_losses[-1] * ratio) if ratio else 0.0
+        above = int(np.searchsorted(mesh, x, side="right"))
+        width = mesh[above] - x
+        return float(self._stop_losses[above] + width * (self.table.tail(x + width * GAUSS_POINTS) @ GAUSS_WEIGHTS))
+
+    def stop_loss_error(self, x: float) -> float:
+        """Relative. The part past the table is as doubtful as the tail's last slope is unsteady."""
+        if not 0 < (whole := self.stop_loss(x)) < math.inf:
+            return 0.0
+        first = min(int(np.searchsorted(self.mesh, x)), len(self.mesh) - 1)
+        within = -np.diff(self._stop_losses[first:]) @ self.error_at(self.mesh[first:-1])
+        drift = abs(-self.table.right.tail.rows[-1, 1] / self.tail_index - 1) / max(self.tail_index - 1, TOLERANCE)
+        doubt = min(drift + self.tail_error(-math.inf), 1.0) if math.isfinite(self.tail_index) else 1.0
+        return float(self.error_at(np.array([x]))[0] + (within + doubt * min(self._stop_losses[-1], whole)) / whole)
 
     def quantile_rows(self, upper: bool, octaves: int) -> Floats:
         """One polynomial for each row of `row_probabilities(octaves)`, in one tail."""
@@ -192,6 +271,14 @@ class Law:
         mean = float(weights @ offsets)
         deviation = unit * math.sqrt(weights @ (offsets - mean) ** 2)
         return self.table.centre + unit * mean, max(deviation, self.scale / 4)
+
+    def typical_moments(self, n: float) -> tuple[float, float]:
+        """The mean and standard deviation, without what n draws seldom reach."""
+        if n not in self._typical:
+            depth, centre = math.log(_SELDOM / max(n, 1.0)), self.table.centre
+            distance = max(self.table.upper_quantile(depth) - centre, centre - self.table.lower_quantile(depth))
+            self._typical = dict(list(self._typical.items())[-8:]) | {n: self.clipped_moments(float(distance))}
+        return self._typical[n]
 
     def too_shallow(self) -> InputError:
         return InputError(

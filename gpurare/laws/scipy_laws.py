@@ -46,6 +46,15 @@ def has_own_mean(distribution: Any) -> bool:
     return family is None or type(family)._stats is not stats.rv_discrete._stats or _is_built_in(family)
 
 
+def parameters_of(distribution: Any) -> dict[str, Any] | None:
+    """By name, for a frozen law of one of SciPy's own families."""
+    family = _family(distribution)
+    if family is None or not _is_built_in(family):
+        return None
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return dict(zip(names, distribution.args, strict=False)) | dict(distribution.kwds)
+
+
 def is_discrete(distribution: Any) -> bool:
     if (family := _family(distribution)) is not None:
         return isinstance(family, stats.rv_discrete)

@@ -4,6 +4,8 @@ import math
 
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Result
+from gpurare.measures.bracket import Bracket
+from gpurare.measures.root import Root
 from gpurare.measures.scale import Scale
 from gpurare.measures.search import COARSE, Quantile, Search
 from gpurare.measures.tails import Tails
@@ -11,6 +13,8 @@ from gpurare.measures.tails import Tails
 _SURE = 4.0  # standard errors between the level and an edge of the atom
 _FINER = 8  # the second look at that edge is this much more accurate than the first
 _ROUNDING = 1 + 1e-12  # 1 - level is rounded, and so is an exact tail that equals it
+_LEAST_SIZE = 0.1  # of the spread, for a quantile near 0
+_NEAR = 1e-4  # of the first step: where a bracket around a jump starts
 _STEPS = (1e-9, 1.0)  # the least and most of a search's first step, in its own coordinate
 
 
@@ -46,9 +50,20 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Qu
     guess = scale.inside(guess)
     u, reach = scale.u(guess), max(spread, abs(guess - centre)) / 2
     step = max(abs(scale.u(scale.inside(near)) - u) for near in (guess - reach / 2, guess + reach))
+    step = min(max(step, _STEPS[0]), _STEPS[1])
+    # An error e in the tail is one of about e * reach in the quantile.
+    needed = log_error or min(settings.rtol * max(abs(guess) / reach, _LEAST_SIZE), COARSE)
+    if tails.is_solved_near(guess, needed * (1 - p)):
+        solved = Root(tails, p, scale).find(u, step, settings.rtol, log_error)
+        if settings.method is not None or not solved.result.doubts:
+            return solved
     search = Search(tails, p, scale)
-    near, slope = search.approach(u, min(max(step, _STEPS[0]), _STEPS[1]))
-    return search.settle(near, slope, settings.rtol, log_error, None if log_error else settings.replicates)
+    near, slope = search.approach(u, step)
+    replicates = None if log_error else settings.replicates
+    settled = search.settle(near, slope, settings.rtol, log_error, replicates) if math.isfinite(slope) else None
+    return settled or Bracket(tails, p, scale, replicates).find(
+        near, min(max(1 / slope, _NEAR * step), step), settings.rtol
+    )
 
 
 def mirror_for(tails: Tails, level: float) -> Tails | None:

@@ -26,7 +26,8 @@ _LEAP = 4  # the most that a step may grow, or an unseen slope be lowered, at on
 _PROBE = 3  # the first slope is measured over a step this many times shorter
 _BISECT_EVERY = 4  # moves, since secants can creep along a bracket
 _PATIENCE = 12  # moves, after which a slope that has not been seen is given up on
-_MOST_MOVES, _MOST_ROUNDS = 80, 12
+_STEP_LIKE = 1e-6  # of the first step: a bracket this narrow with no small height in it holds a jump
+_MOST_MOVES, _MOST_ROUNDS = 80, 8
 
 _SIDE = 0.25  # how far in height the parabola's outer points lie from its middle
 _OUTER_SLACK = 4  # they give only the slope, so they may have this many times the error
@@ -89,9 +90,9 @@ class Search:
         return [log_odds(tail) - log_odds(self.p) for tail in tails]
 
     def approach(self, u: float, step: float) -> tuple[float, float]:
-        """A point near the root and the slope there, by secants kept inside a bracket."""
+        """A point near the root and the slope there, by secants kept inside a bracket. A step has an infinite one."""
         low, high, (height, beside) = -math.inf, math.inf, self._rough_heights(u, u + step / _PROBE)
-        slope_seen = height - beside > _SURE_FALL
+        first_step, slope_seen = step, height - beside > _SURE_FALL
         slope = _PROBE * (height - beside) / step if slope_seen else 1 / step
         for moves in range(_MOST_MOVES):
             is_near = abs(height) < _NEAR and (slope_seen or moves > _PATIENCE)
@@ -104,6 +105,8 @@ class Search:
                 after = (low + high) / 2
             if self.scale.x(after) == self.scale.x(u):
                 break
+            if high - low < _STEP_LIKE * first_step:
+                return u, math.inf
             (height_after,) = self._rough_heights(after)
             secant = (height - height_after) / (after - u)
             if secant * abs(after - u) > _SURE_FALL:
@@ -113,8 +116,13 @@ class Search:
             u, height, step = after, height_after, max(step, abs(after - u))
         raise InputError("the quantile at this level lies past what a floating-point number can hold or resolve")
 
-    def settle(self, u: float, slope: float, rtol: float, log_error: float | None, replicates: int | None) -> Quantile:
-        """To `rtol` in x, or to `log_error` in height. The three points move until the root is near their middle."""
+    def settle(
+        self, u: float, slope: float, rtol: float, log_error: float | None, replicates: int | None
+    ) -> Quantile | None:
+        """To `rtol` in x, or to `log_error` in height. The three points move until the root is near their middle.
+
+        None if the tail is not smooth enough for a parabola.
+        """
         scale, p, session, side, spent = self.scale, self.p, self.tails.session, _SIDE, 0
         for _ in range(_MOST_ROUNDS):
             span, x = side / slope, scale.x(u)
@@ -129,11 +137,8 @@ class Search:
             centre, spent = results[1], spent + results[1].replicates
 
             if not left - right > 2 * math.hypot(errors[0], errors[2]):  # a flat stretch, or too few replicates
-                is_bracketed = left > -2 * errors[0] and right < 2 * errors[2]
-                error = span * stretch if is_bracketed else math.inf
-                found, hazard = centre._replace(value=x, error=error).doubting(doubts.FLAT), math.nan
                 if replicates is not None or session.expired:
-                    break
+                    return None
                 slope /= _WIDER
                 continue
 
@@ -141,17 +146,17 @@ class Search:
             t, slope, noise, misfit = parabola.root, parabola.fall / span, parabola.noise(errors), parabola.model_error
             found = centre._replace(value=scale.x(u + t * span), error=math.hypot(noise, misfit) / slope * stretch)
             hazard, is_inside = (1 - p) * slope / stretch, abs(t) < 1
-            if abs(t) > 2:
-                found = found._replace(doubts=(doubts.EXTRAPOLATED,))
             if replicates or log_error:
                 is_done = is_inside and (not replicates or misfit <= noise / 2)
             else:
                 is_done = abs(t) < 2 and found.error <= rtol * max(abs(found.value), least_size)
                 if is_done and found.error > rtol * abs(found.value):
                     found = found.doubting(doubts.NEAR_ZERO)
-            if is_done or session.expired or (centre.doubts and is_inside):
+            if is_done or (session.expired and abs(t) < 2) or (centre.doubts and is_inside):
+                return Quantile(found._replace(replicates=centre.replicates if replicates else spent), hazard)
+            if session.expired:
                 break
             u += min(max(t, -_LEAP), _LEAP) * span
             if is_inside and misfit > noise:
                 side /= 2
-        return Quantile(found._replace(replicates=centre.replicates if replicates else spent), hazard)
+        return None

@@ -37,7 +37,7 @@ def shortfall(tails: Tails, level: float) -> Result:
     x = at.result.value
     if x >= form.support[1] or math.isinf(at.result.error):
         return at.result
-    misplaced = at.hazard * at.result.error**2 if at.hazard > 0 else 0.0
+    misplaced = at.hazard * at.result.error**2 if at.hazard > 0 else at.result.error  # at a jump, to first order
     # Far from zero, the excess is a small part of the answer and may be known less well.
     share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
     rtol = min(_FIRST_AIM * settings.rtol / share, ROUGH)
@@ -56,5 +56,5 @@ def shortfall(tails: Tails, level: float) -> Result:
             break
         tightening = max(_LATER_AIM * settings.rtol * abs(value) / error, _MOST_TIGHTENING)
         rtol = min(rtol, excess.error / excess.value) * tightening
-    run = excess if excess.replicates else at.result
+    run = at.result if excess.method == "exact" else excess
     return run._replace(value=value, error=error, doubts=at.result.doubts).doubting(*excess.doubts)

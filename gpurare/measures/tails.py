@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats
-from gpurare.core.limits import MIN_PROBABILITY, too_small
+from gpurare.core.limits import MIN_PROBABILITY, TooSmall, too_small
 from gpurare.core.plan import MOST_THRESHOLDS
-from gpurare.estimation import doubts
+from gpurare.errors import InputError
+from gpurare.estimation import audit, doubts
 from gpurare.estimation.results import Result
 from gpurare.estimation.simulation import Simulation
-from gpurare.estimation.survey import Survey, pilot_size
+from gpurare.estimation.survey import Survey, least_work, pilot_size
 from gpurare.execution.session import Session
-from gpurare.methods.base import Simulator, Solver, Surveyor
-from gpurare.methods.registry import BY_NAME, SURVEYOR
+from gpurare.methods.base import Simulator, Solver, Solving, Surveyor
+from gpurare.methods.registry import BY_NAME, SOLVER, SURVEYOR
 from gpurare.problems.base import EXACT, Goal, Problem
 
 _SHARED_RANGE = 30.0  # thresholds share draws while their probabilities lie within this factor
 _AUDIT_WORK = 2**26  # an audit may cost this much however short the run
+_QUICK = 2**25  # draws, about 0.1 s of one core: `auto` simulates up to this, and past it tries the solver
+_FIRST_RUN = 1.5  # times its survey's work, which no simulation can do with less than
+_SETTLING = 8  # a survey that may only decide gets this share of the quick work
+_WITNESS = 0.2  # of a named method's tolerance, for the solver that audits it
 _ROUGH_SLACK = 1.5  # times the tolerance, for a survey that stands in for a step of a search
 
 
@@ -36,11 +42,72 @@ def _looked_up(goal: Goal, values: Floats) -> Iterator[Result]:
         yield Result(value, error if error > EXACT * value else 0.0)
 
 
+def _columns(results: list[Result]) -> tuple[Floats, Floats]:
+    return np.array([result.value for result in results]), np.array([result.error for result in results])
+
+
 class Tails:
     def __init__(self, problem: Problem, session: Session):
         self.problem, self.session = problem, session
         self.method = session.settings.method or BY_NAME[problem.sound_method]()
         self.form = self.method.form_of(problem)  # what the method runs on
+        self._solver = self.method if isinstance(self.method, Solver) else SOLVER
+        self._may_switch = session.settings.method is None and session.settings.replicates is None
+
+    @cached_property
+    def _solving(self) -> Solving | None:
+        forms = [form for form in (self.form, self.form.as_sum) if form and form.kind in self._solver.reach]
+        return (
+            self._solver.prepare(forms[0], quick=self._solver is not self.method and not self._is_long)
+            if forms
+            else None
+        )
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether even the shortest simulation is not quick."""
+        return self._may_switch and _FIRST_RUN * least_work(self.form.typical_draws) > _QUICK
+
+    def solved(self, threshold: float, rtol: float, excess: bool = False) -> Result:
+        """By the solver, whatever the method."""
+        if not excess and (result := self.exact(threshold)) is not None:
+            return result
+        assert self._solving is not None
+        value, error, obstacle = self._solving.at(threshold, rtol, excess)
+        name, advice = self._solver.name, doubts.advice(self.form, self._solver.name)
+        return Result(value, error, 0, name, (doubts.unsolved(name, obstacle, advice),) if obstacle else ())
+
+    def _attempt(self, thresholds: Floats, rtols: Floats, excess: bool) -> list[Result] | None:
+        """The solver's results, if it meets every tolerance."""
+        results = []
+        for threshold, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True):
+            try:
+                results.append(self.solved(threshold, rtol, excess))
+            except TooSmall:
+                raise
+            except InputError:
+                return None
+            if results[-1].doubts:
+                return None
+        return results
+
+    def is_solved_near(self, threshold: float, rtol: float) -> bool:
+        """Whether a search that needs the tail near `threshold` to `rtol` should use the solver throughout."""
+        if self._solver is self.method or self.form.is_one_term:
+            return not self.form.is_one_term
+        if not self._may_switch or self._solving is None:
+            return False
+        if self._is_long:
+            return True
+        try:
+            survey = (
+                None
+                if self.exact(threshold)
+                else self._survey(self.form.goal(np.array([threshold]), rtol=rtol), None, _QUICK)
+            )
+        except TooSmall:
+            return False
+        return survey is None or survey.work_for(rtol * survey.value) > _QUICK
 
     @property
     def gives_excess(self) -> bool:
@@ -54,40 +121,64 @@ class Tails:
         why = self.problem.why_infinite
         return Result(value, doubts=(f"the probability is exactly 1, because {why}",) if why and value else ())
 
-    def _survey(self, goal: Goal, replicates: int | None) -> Survey | None:
+    def _survey(self, goal: Goal, replicates: int | None, most_work: float = math.inf) -> Survey | None:
+        """None if no surveyor applies, or if even a short survey is not worth its work."""
         surveyor = self.method if isinstance(self.method, Surveyor) else SURVEYOR
         if goal.problem.kind not in surveyor.reach:
             as_sum = goal.problem.as_sum
             if as_sum is None or as_sum.exact(goal.threshold) is not None:
                 return None
             goal = as_sum.goal(goal.thresholds, rtol=goal.rtol)
+        if goal.look_up() is not None:
+            return None
         plan = surveyor.plan(goal)
+        allowed = most_work / _FIRST_RUN
         if replicates is not None and surveyor is not self.method:
-            named_work = replicates * plan.parts[0].cost / 2  # a surveyor's draw costs about two plain ones
-            if pilot_size(plan) * plan.cost_of_one_each > max(_AUDIT_WORK, named_work):
-                return None
+            allowed = max(_AUDIT_WORK, replicates * plan.parts[0].cost / 2)  # its draws cost two plain ones each
+        if pilot_size(plan) * plan.cost_of_one_each > allowed:
+            return None
         survey = Survey(surveyor, goal, plan, self.session)
+        survey.settle(most_work / _SETTLING)
         if not goal.excess and survey.run.counts.all() and (survey.value + survey.error < MIN_PROBABILITY).any():
             raise too_small()
         return survey
 
     def _results(self, thresholds: Floats, rtols: Floats, replicates: int | None, excess: bool) -> Iterator[Result]:
         """At ascending thresholds that have no exact answer."""
+        if self._solver is self.method and not self.form.is_one_term:
+            yield from (
+                self.solved(b, rtol, excess) for b, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True)
+            )
+            return
+        may_switch = self._may_switch and self._solving is not None
+        if may_switch and self._is_long:
+            if solved := self._attempt(thresholds, rtols, excess):
+                yield from solved
+                return
+            may_switch = False
         goal = self.form.goal(thresholds, excess, float(rtols.min()))
         if (values := goal.look_up()) is not None:
             yield from _looked_up(goal, values)
             return
-        if isinstance(self.method, Solver):
-            for value, error, obstacle in self.method.solve(self.form, thresholds, rtols, excess):
-                yield Result(value, error, 0, self.method.name, (obstacle,) if obstacle else ())
-            return
         assert isinstance(self.method, Simulator)
-        survey = self._survey(goal, replicates)
+        survey = self._survey(goal, replicates, _QUICK if may_switch else math.inf)
         if survey is not None and len(thresholds) > 1 and not survey.value[0] < _SHARED_RANGE * survey.value[-1]:
             for half in np.array_split(np.arange(len(thresholds)), 2):
                 yield from self._results(thresholds[half], rtols[half], replicates, excess)
             return
-        simulation = Simulation(goal, self.method, survey, self.session, rtols)
+        if may_switch:
+            if survey is None or not survey.is_settled or survey.work_for(rtols * survey.value) > _QUICK:
+                solved = self._attempt(thresholds, rtols, excess)
+                if solved and not (survey and audit.contradicts(survey, *_columns(solved))):
+                    yield from solved
+                    return
+            survey = survey or self._survey(goal, replicates)
+            if survey is not None:
+                survey.settle()
+        witness = None
+        if self.session.settings.method is not None and self._solving is not None:
+            witness = self._attempt(thresholds, _WITNESS * rtols, excess)
+        simulation = Simulation(goal, self.method, survey, self.session, rtols, _columns(witness) if witness else None)
         simulation.refine() if replicates is None else simulation.complete(replicates)
         yield from simulation.results()
 
@@ -126,7 +217,7 @@ class Tails:
         may_share = math.isfinite(self.form.log_ratio(thresholds[0], thresholds[0]))
         if may_share and not any(map(self.exact, thresholds)):
             goal = self.form.goal(np.array(thresholds), rtol=rtol)
-            if goal.look_up() is None and (survey := self._survey(goal, None)) is not None:
+            if (survey := self._survey(goal, None)) is not None:
                 survey.deepen(min(survey.work_for(rtol * survey.value), _AUDIT_WORK))
                 if (survey.error < _ROUGH_SLACK * rtol * survey.value).all():
                     return list(survey.value.tolist())

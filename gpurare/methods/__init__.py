@@ -10,6 +10,7 @@ from gpurare.methods.dynamic import Dynamic
 from gpurare.methods.siegmund import Siegmund
 from gpurare.methods.sisr.method import Sisr
 from gpurare.methods.sisr_guided import SisrGuided
+from gpurare.methods.transform import Transform
 from gpurare.methods.twist import Twist
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "Siegmund",
     "Sisr",
     "SisrGuided",
+    "Transform",
     "Twist",
 ]

@@ -1,5 +1,6 @@
 """The interface between the driver and the methods. Of a method, only its options are public."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -81,9 +82,17 @@ class Solution(NamedTuple):
     obstacle: str | None = None  # why the error is above the tolerance, if it is
 
 
+class Solving(ABC):
+    """A solver at work on one problem. It may keep what one threshold can pass on to the next."""
+
+    @abstractmethod
+    def at(self, threshold: float, rtol: float, excess: bool = False) -> Solution: ...
+
+
 @dataclass(frozen=True)
 class Solver(Method):
     """A method that computes its answers and their errors on the host, with no replicates."""
 
-    def solve(self, problem: Any, thresholds: Floats, rtols: Floats, excess: bool = False) -> list[Solution]:
+    def prepare(self, problem: Any, quick: bool = False) -> Solving:
+        """With `quick`, it gives up where it would take about as long as a short simulation."""
         raise NotImplementedError

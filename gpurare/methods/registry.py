@@ -1,8 +1,9 @@
 """The one place where the driver learns which methods there are."""
 
 from gpurare import methods
-from gpurare.methods.base import Method, Simulator, Surveyor
+from gpurare.methods.base import Method, Simulator, Solver, Surveyor
 
 BY_NAME: dict[str, type[Method]] = {kind.name: kind for kind in (getattr(methods, name) for name in methods.__all__)}
 SURVEYOR: Surveyor = methods.Banded()
 RIVALS: tuple[Simulator, ...] = (methods.Crude(), methods.Conditional())  # of the surveyor, under `auto`
+SOLVER: Solver = methods.Transform()  # takes over from long simulations, and audits named ones

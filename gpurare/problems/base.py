@@ -95,6 +95,11 @@ class Problem(ABC):
         return False
 
     @property
+    def typical_draws(self) -> float:
+        """Of one plain replicate, where that is known at once."""
+        return 0.0
+
+    @property
     def is_one_term(self) -> bool:
         """Whether every goal is a look-up in a table."""
         return False

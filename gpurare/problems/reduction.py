@@ -61,7 +61,7 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
         return WalkProblem(law, high, certain=too_high.format(load=load, needed=gain.mean / mean_wait))
     as_sum = None
     if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
-        as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load))
+        as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load, gain.bulk_error + wait.bulk_error))
     return WalkProblem(law, high, drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from gpurare.core.arrays import Floats, log_sum_exp
-from gpurare.core.limits import DEFAULT_RTOL, MAX_COUNT
+from gpurare.core.limits import DEFAULT_RTOL, MAX_COUNT, TINY
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw, Nodes
 from gpurare.laws.counts import Counts
@@ -23,15 +23,6 @@ _LONG_LIST = 2**12  # of counts: past this, those that are a hundredth of the to
 _NORMAL_REACH = 2.0  # deviations within which the normal approximation is a fair guess at any tail
 _SURE_TILTS = np.geomspace(1e-4, 30, 16)  # in units of one over the law's scale
 _STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
-
-
-def typical_moments(law: Law, n: float) -> tuple[float, float]:
-    """The mean and standard deviation of an increment, without what n draws seldom reach."""
-    depth = math.log(0.1 / max(n, 1.0))
-    centre = law.table.centre
-    return law.clipped_moments(
-        float(max(law.table.upper_quantile(depth) - centre, centre - law.table.lower_quantile(depth)))
-    )
 
 
 def guess_for_terms(
@@ -49,7 +40,7 @@ def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
     n, masses = count.positive.coarse(24)
     if not len(n):
         return _LOG_UNDERFLOW
-    n, rest = np.minimum(n, MAX_COUNT)[:, None], min(law.table.centre, typical_moments(law, count.mean)[0])
+    n, rest = np.minimum(n, MAX_COUNT)[:, None], min(law.table.centre, law.typical_moments(count.mean)[0])
     k = np.round(n ** np.linspace(0, 1, 12))
     logs = np.log(masses)[:, None] + k * law.table.log_tail((threshold - (n - k) * rest) / k)
     return max(float(logs.max()), _LOG_UNDERFLOW)
@@ -58,7 +49,7 @@ def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
 def _log_guess_by_count(law: Law, count: CountLaw, threshold: float, above: int = 0) -> float:
     """The same from the counts above `above` whose ordinary sums reach the threshold."""
     n, masses = count.positive
-    mean, deviation = typical_moments(law, count.mean)
+    mean, deviation = law.typical_moments(count.mean)
     z = (threshold - n * mean) / (deviation * np.sqrt(n))
     reaching = (z < _NORMAL_REACH) & (masses > 0) & (n > above)
     return float(log_sum_exp(np.log(masses[reaching]) + log_ndtr(-z[reaching]))) - 1
@@ -117,6 +108,20 @@ class SumProblem(Problem):
     def reflected(self) -> "SumProblem":
         return SumProblem(self.law.reflected(), self.count)
 
+    @property
+    def typical_draws(self) -> float:
+        return self.count.mean
+
+    def refuse_if_too_shallow(self, threshold: float, value: float) -> None:
+        law = self.law
+        if (
+            math.isinf(law.high)
+            and threshold > law.reach
+            and law.log_depth > -690
+            and self.count.mean * math.exp(law.log_depth) > 1e-4 * value
+        ):
+            raise law.too_shallow()
+
     def log_ratio(self, low: float, high: float) -> float:
         # A light tail says little about its sum's.
         return np.nan_to_num(self.law.log_tail(low) - self.law.log_tail(high)) if self.law.is_heavy else 0.0
@@ -125,9 +130,8 @@ class SumProblem(Problem):
         return self.count.mean * self.law.table.tail(thresholds)
 
     def guess(self, p: float) -> Guess:
-        n, (sizes, masses) = self.count.mean, self.count.positive
-        many = sizes[np.cumsum(masses[::-1])[::-1] >= p].max(initial=0.0)  # the count's own quantile
-        mean, deviation = typical_moments(self.law, n)
+        n, many = self.count.mean, self.count.rough_quantile(p)
+        mean, deviation = self.law.typical_moments(n)
         return guess_for_terms(self.law, p, n, mean, deviation, min(self.count.spread, max(many, n)), many)
 
     def exact_quantile(self, p: float) -> tuple[float, float] | None:
@@ -197,7 +201,7 @@ class SumGoal(Goal):
 
     @cached_property
     def moments(self) -> tuple[float, float]:
-        return typical_moments(self.law, self.typical_count)
+        return self.law.typical_moments(self.typical_count)
 
     @property
     def jump(self) -> float:
@@ -229,9 +233,7 @@ class SumGoal(Goal):
         if not self.counts.probability(1):
             return self.known
         payoff = (
-            [expected_excess(self.law, b) for b in self.thresholds]
-            if self.excess
-            else self.law.table.tail(self.thresholds)
+            [self.law.stop_loss(b) for b in self.thresholds] if self.excess else self.law.table.tail(self.thresholds)
         )
         return self.known + self.counts.probability(1) * np.asarray(payoff)
 
@@ -244,18 +246,19 @@ class SumGoal(Goal):
 
     def table_error(self, value: float) -> float:
         law, n = self.law, self.typical_count if not self.size_biased.is_empty else 1.0
-        log_needed = max(math.log(max(value, 1e-305)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
+        log_needed = max(math.log(max(value, TINY)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
         unknown = self._past_the_table(value, n)
         if unknown > 1e-4 * value and not self.excess:
             raise law.too_shallow()
         if self.excess:
-            integrated = integrated_tail(law, law.table.centre)
-            error += value * integrated.tail_error(integrated.log_tail(max(self.jump, law.table.centre)))
-        return error + unknown + self._dropped
+            error += value * law.stop_loss_error(
+                min(self.jump, law.upper_quantile(max(min(value / law.scale, 1 / 2), TINY)))
+            )
+        return error + unknown + self.dropped
 
     @cached_property
-    def _dropped(self) -> float:
+    def dropped(self) -> float:
         """A bound on the contribution of the counts that are neither simulated nor sure to pass."""
         if self.problem.count.is_fixed:
             return 0.0
@@ -266,7 +269,7 @@ class SumGoal(Goal):
         if not doubtful.any():
             return dropped
         sizes, masses = sizes[doubtful], masses[doubtful]
-        mean, deviation = typical_moments(law, MAX_COUNT)
+        mean, deviation = law.typical_moments(MAX_COUNT)
         # Unless ordinary sums come near, one term must make up half of what they lack.
         jump = (b - sizes * mean * (2 if mean > 0 else 0.5) - 8 * deviation * np.sqrt(sizes)) / 2
         if not self.excess:
@@ -288,11 +291,3 @@ class SumGoal(Goal):
             return value * share * (min(_STEEPEST * gap / (law.high - typical), 1.0) if gap else 0.0)
         needed = highest + max(self.jump - self.threshold, 0.0)
         return self.counts.mean * math.exp(law.log_depth) if needed > law.reach else 0.0
-
-
-def expected_excess(law: Law, x: float) -> float:
-    """E max(X - x, 0)."""
-    if x >= law.high:
-        return 0.0
-    integrated = integrated_tail(law, min(x, law.table.centre))
-    return math.exp(integrated.log_total + integrated.log_tail(x))

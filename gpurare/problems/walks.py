@@ -10,7 +10,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.law import Law
 from gpurare.problems.base import Goal, Guess, Kind, Problem
-from gpurare.problems.sums import SumProblem, expected_excess, guess_for_terms, typical_moments
+from gpurare.problems.sums import SumProblem, guess_for_terms
 
 _APPROXIMATION_STEPS = 256
 
@@ -55,7 +55,7 @@ class WalkProblem(Problem):
 
     def guess(self, p: float) -> Guess:
         law, n = self.big_jumps or self.make_law(), float(self.horizon or 1)
-        mean, deviation = typical_moments(law, n)
+        mean, deviation = law.typical_moments(n)
         if self.horizon is not None:
             return guess_for_terms(law, p, n, max(mean, 0.0), deviation)
         scale = deviation * (deviation / (-2 * self.drift))  # Kingman's heavy-traffic approximation
@@ -66,7 +66,7 @@ class WalkProblem(Problem):
         law = self.big_jumps
         assert law is not None
         if self.horizon is None:
-            return np.array([expected_excess(law, b) / -self.drift for b in thresholds])
+            return np.array([law.stop_loss(b) / -self.drift for b in thresholds])
         steps = np.unique(np.geomspace(1, self.horizon + 1, _APPROXIMATION_STEPS).round())
         return law.table.tail(thresholds[:, None] + (steps[:-1] - 1) * max(-np.nan_to_num(law.mean), 0.0)) @ np.diff(
             steps

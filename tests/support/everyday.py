@@ -7,6 +7,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from scipy import fft, integrate, optimize, signal, special, stats
 import gpurare as gr
 from gpurare.text.expression import parse_model
 
-POINTS = 2**15
+POINTS = 2**14
 MOST_ERRORS_OFF = 4.5
 
 
@@ -28,6 +30,7 @@ class Subject(NamedTuple):
     excess: Callable | None  # x -> (E max(X - x, 0), error)
     deepest: float  # the smallest probability at which they hold
     start: float = 1.0  # a threshold to search from
+    rounded: Callable = lambda x: float(f"{x:.9g}")  # as a user would choose a threshold
 
 
 class Question(NamedTuple):
@@ -179,11 +182,73 @@ def far_apart_parts(random, unit):
     return Subject(f"Sum(Mixture([{parts}], weights=[{1 - weight}, {weight}]), {n})", unit, tail, excess, 1e-20)
 
 
+def large_book(random, unit):
+    """Gamma or normal terms, up to ten million of them, down to 1e-300."""
+    a, mean = between(random, 0.1, 10), between(random, 2, 9e6)
+    law, log_tail, drift = pick(
+        random,
+        [
+            (f"gamma({a}, scale={unit})", lambda n, x: np.log(special.gammaincc(a * n, max(x, 0))), a),
+            (f"norm({a * unit}, {unit})", lambda n, x: special.log_ndtr((a * n - x) / np.sqrt(n)), a),
+            (f"norm({unit}, {a * unit / 1000})", lambda n, x: special.log_ndtr((n - x) / np.sqrt(n) * 1000 / a), 1),
+        ],
+    )
+    text, log_pmf = pick(random, [(f"{int(mean)}", None), (f"poisson({mean})", stats.poisson(mean).logpmf)])
+    reach = 0 if log_pmf is None else 40 * math.sqrt(mean) + 400
+    n = np.arange(max(int(mean - reach), 1), int(mean + reach) + 1.0)
+    log_masses = log_pmf(n) if log_pmf else np.zeros(1)
+
+    def tail(x):
+        with np.errstate(divide="ignore"):
+            value = math.exp(special.logsumexp(log_masses + log_tail(n, x))) + (x < 0) * math.exp(-mean) * bool(reach)
+        return value, (1e-8 + 1e-13 * mean) * value + 1e-307
+
+    return Subject(f"Sum({law}, {text})", unit, tail, None, 1e-298, drift * mean)
+
+
+def bounded_terms(random, unit):
+    """Irwin and Hall's law, often right at one of its kinks."""
+    text = pick(random, [str(random.integers(2, 12)), f"poisson({between(random, 0.05, 6)})", "binom(5, 0.3)"])
+    n, masses = (column[:60] for column in count_table(text)[:2])
+
+    def partial_moment(x, order):
+        def of(k):  # by symmetry, from the lower tail at k - x
+            gap = k - Fraction(x)
+            terms = ((-1) ** j * math.comb(k, j) * (gap - j) ** (k + order) for j in range(min(math.ceil(gap), k + 1)))
+            return float(sum(terms, Fraction(0)) / math.factorial(k + order))
+
+        value = float(masses @ [of(int(k)) for k in n])
+        return value, 1e-9 * value
+
+    def rounded(x):
+        return float(round(x)) if abs(x - round(x)) < 0.3 and round(x) < n[-1] and unit in (1, 250) else x
+
+    tail, excess = (partial(partial_moment, order=order) for order in (0, 1))
+    return Subject(f"Sum(uniform(0, {unit}), {text})", unit, tail, excess, 1e-12, 1.0, rounded)
+
+
+def shift_or_jump(random, unit):
+    """Many normal terms, a few of them from a far wider law: a shift of the whole sum competes with a jump."""
+    n = int(between(random, 30, 1e7))
+    weight, wide = between(random, 1e-12, 1) / n, math.sqrt(n) * between(random, 0.2, 3)
+    k = np.arange(30)
+    log_masses, deviations = stats.binom.logpmf(k, n, weight), np.sqrt(n - k + k * wide**2)
+
+    def tail(x):
+        value = math.exp(special.logsumexp(log_masses + special.log_ndtr(-x / deviations)))
+        return value, 1e-7 * value
+
+    parts = f"Normal(mu=0, sigma={unit}), Normal(mu=0, sigma={wide * unit})"
+    return Subject(f"Sum(Mixture([{parts}], weights=[{1 - weight}, {weight}]), {n})", unit, tail, None, 1e-35)
+
+
 def on_lattice(sf, width, first, points):
     """Mean-preserving masses at (first + k) * width, from the tail's mean over each cell by Gauss's rule."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
     starts = width * np.arange(first - 1, first + points)
-    means = sf(starts[:, None] + width * (nodes + 1) / 2) @ weights / 2
+    means = sf(starts[:, None] + width * (0.5 + np.array([-1, 1]) / math.sqrt(12))).mean(axis=1)
+    steep = np.flatnonzero(np.abs(np.diff(means, 2, prepend=means[0], append=means[-1])) > 1e-9)
+    means[steep] = sf(starts[steep, None] + width * (nodes + 1) / 2) @ weights / 2
     if first <= 0 < first + points:  # a law can be far narrower than the cell that starts at 0
         edges = np.append(0, width * 2.0 ** np.arange(-60, 1))
         means[1 - first] = np.diff(edges) @ (sf(edges[:-1, None] + np.outer(np.diff(edges), nodes + 1) / 2) @ weights)
@@ -330,9 +395,10 @@ def finite_horizon(random, unit):
 
 
 KINDS = [closed_sum, any_sum, closed_sum, any_sum, poisson_arrivals, exponential_gains, finite_horizon, far_apart_parts]
+SUMS = [closed_sum, any_sum, poisson_arrivals, far_apart_parts, large_book, bounded_terms, shift_or_jump]
 
 
-def quantile(subject, p):
+def quantile(subject, p, xtol=1e-9):
     """The least x with a tail of at most p, and its error."""
     if subject.tail(0.0)[0] <= p <= subject.tail(-1e-300)[0]:
         return 0.0, 0.0
@@ -345,7 +411,9 @@ def quantile(subject, p):
         low, high = high, high + 1 + high / 8
     while gap(low) < 0:
         low, high = low - 1 - abs(low) / 8, low
-    x = math.sinh(optimize.brentq(gap, low, high, xtol=1e-9)) * 1e-3
+    x = math.sinh(optimize.brentq(gap, low, high, xtol=xtol)) * 1e-3
+    if xtol > 1e-6:
+        return x, math.inf
     step = 1e-5 * abs(x)
     density = (subject.tail(x - step)[0] - subject.tail(x + step)[0]) / (2 * step)
     return x, (subject.tail(x)[1] / density if density > 0 else abs(x)) + 1e-8 * abs(x)
@@ -357,7 +425,7 @@ def question(seed, kinds=KINDS):
     function = pick(random, ["tail_probability"] * 2 + ["tail_curve", "value_at_risk", "expected_shortfall"])
     if function.startswith("tail"):
         depths = [between(random, subject.deepest, 0.9) for _ in range(3 if function == "tail_curve" else 1)]
-        xs = [float(f"{quantile(subject, p)[0]:.6g}") for p in depths]
+        xs = [subject.rounded(quantile(subject, p, 1e-2 if subject.deepest >= 1e-5 else 1e-9)[0]) for p in depths]
         at = [x * subject.unit for x in xs]
         return Question(subject.text, function, at if function == "tail_curve" else at[0], list(map(subject.tail, xs)))
     levels = [0.01, 0.05, 0.3, 0.6, 0.9, 0.95, 0.99, 0.995, 0.999, 0.9997, 0.99999]

@@ -64,6 +64,14 @@ class Side(NamedTuple):
     def log_tail(self, y: Floats) -> Floats:
         return np.where(y < self.axis.end, self.tail(self.axis.coordinate(y)), -np.inf)
 
+    def log_tail_at(self, y: float) -> float:
+        """`log_tail` of one point, in a tenth of the time."""
+        anchor, scale, end = self.axis
+        if not y < end:
+            return -math.inf
+        ratio = (y - anchor) / scale * (self.axis.span / (end - y) if math.isfinite(end) else 1.0)
+        return self.tail.at(math.log(min(max(ratio, 1.0), 1e305)))
+
     def log_density(self, y: Floats) -> Floats:
         row, offset = self.tail.locate(self.axis.coordinate(y))
         hazard = np.maximum(evaluate(self.hazards, row, offset), 0.0)
@@ -75,11 +83,12 @@ class Side(NamedTuple):
 
 
 def _by_side(right: Bools, values: Floats, on_right: Any, on_left: Any) -> Floats:
-    result = np.empty(values.shape)
+    on_the_right = np.count_nonzero(right)
     with np.errstate(all="ignore"):
-        for chosen, function in ((right, on_right), (~right, on_left)):
-            if chosen.any():
-                result[chosen] = function(values[chosen])
+        if on_the_right in (0, right.size):
+            return np.asarray((on_right if on_the_right else on_left)(values))
+        result, left = np.empty(values.shape), ~right
+        result[right], result[left] = on_right(values[right]), on_left(values[left])
     return result
 
 

@@ -62,6 +62,13 @@ class Piecewise(NamedTuple):
         row = np.searchsorted(self.edges, y, side="right") - 1
         return row, y - self.edges[row]
 
+    def at(self, y: float) -> float:
+        row = int(self.edges.searchsorted(y, side="right")) - 1
+        t, value = y - self.edges.item(row), 0.0
+        for coefficient in reversed(self.rows[row].tolist()):
+            value = value * t + coefficient
+        return value
+
     def __call__(self, y: Floats) -> Floats:
         return evaluate(self.rows, *self.locate(y))
 

@@ -19,7 +19,6 @@ from gpurare.laws.device.cells import Cells
 from gpurare.methods.banded.bands import Bands
 from gpurare.methods.banded.tilts import NEGLIGIBLE
 from gpurare.methods.shared.oracle import run_walks
-from gpurare.problems.sums import typical_moments
 from gpurare.problems.walks import WalkGoal
 
 _RARE_JUMP = 20.0  # the lump starts where a jump is this much rarer, in log, than one across the threshold
@@ -71,7 +70,7 @@ def _log_bounds(bands: Bands, tilts: Floats, n: int, b: float) -> tuple[Floats, 
 
 def walk_parts(goal: WalkGoal, most_bands: int) -> tuple[Part, ...]:
     law, n, b = goal.law, goal.problem.horizon or 0, goal.threshold
-    mean, deviation = typical_moments(law, n)
+    mean, deviation = law.typical_moments(n)
     enough = b + max(-mean, 0.0) * n + deviation * math.sqrt(n)  # for one jump to cross at any step
     bands = Bands.of(law, n, max(law.log_tail(enough), law.log_tail(b) - math.log(n) - _RARE_JUMP), most_bands)
     tilts = np.append(0.0, bands.tilts(enough))

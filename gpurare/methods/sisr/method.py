@@ -17,7 +17,7 @@ from gpurare.methods.sisr.kernels import JumpsKernel, SisrKernel, WalkJumpKernel
 from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleMethod
 from gpurare.problems import Goal
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal, typical_moments
+from gpurare.problems.sums import SumGoal
 from gpurare.problems.walks import WalkGoal
 
 _STEP_COST = 14
@@ -31,7 +31,7 @@ _JUMP_STEP_COST, _JUMP_END_COST = 3, 16  # in draws
 
 def _standardised(law: Law, n: int, threshold: float) -> tuple[Law, float, float]:
     """The law with mean 0 and variance 1, the threshold in that unit, and how far each step moves it."""
-    mean, deviation = typical_moments(law, n)
+    mean, deviation = law.typical_moments(n)
     return law.affine(1 / deviation, -mean / deviation), threshold / deviation, -mean / deviation
 
 

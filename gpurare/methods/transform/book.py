@@ -1,0 +1,179 @@
+"""Independent sums added up, cut off where one term passes the threshold alone."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurare.core import clock
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import TINY
+from gpurare.laws.generating import Generating
+from gpurare.laws.law import Law
+from gpurare.methods.transform.rule import Rule
+
+_CAP_MARGIN = 1.1  # keeps the cut's kink away from the threshold, and serves thresholds a little higher
+_LEAST_GAP = 0.05  # of the sum's spread, from the cap's start to the cap
+_LOG_SURE = -25.0  # the other terms fall below their floor with at most this log probability,
+_LOG_RISKS = np.linspace(-1.0, _LOG_SURE, 13)  # or with a heavy left tail, the first of these that the tolerance allows
+_RISK_SHARE = 0.02  # of the tolerance
+_UNFELT = 4.0  # over the gentlest of these tilts: a larger term counts as no larger
+_FLOOR_TILTS = np.geomspace(1, 1e3, 10)  # over the spread, or the depth at which the left tail is cut
+
+
+class Line(NamedTuple):
+    law: Law
+    generating: Generating  # of the count
+
+
+def _log_others(lines: tuple[Line, ...], own: Floats, others: Floats) -> Floats:
+    """Row j: the sum of the rows of `own`, with the j-th replaced by that of `others`. No subtraction loses digits."""
+    zero = np.zeros_like(own[:1])
+    before, after = np.cumsum(np.concatenate([zero, own[:-1]]), 0), np.cumsum(np.concatenate([zero, own[:0:-1]]), 0)
+    return before + others + after[::-1]
+
+
+class Book:
+    """The event that some term passes its cap is taken to imply S > b, and is known exactly."""
+
+    def __init__(self, lines: tuple[Line, ...], threshold: float, rtol: float):
+        self.lines, self.threshold = lines, threshold
+        self.log_total = sum(float(count.log_value(np.zeros(1))[0]) for _, count in lines)
+        self._terms = np.array([count.mean / math.exp(count.log_value(np.zeros(1))[0]) for _, count in lines])
+        means, deviations = np.array([law.typical_moments(n) for (law, _), n in zip(lines, self._terms, strict=True)]).T
+        self.centre = float(self._terms @ means)
+        self.spread = float(np.hypot.reduce(deviations * np.sqrt(np.maximum(self._terms, 1))))
+        self.length = max(abs(threshold), float(self._terms @ np.abs(means)), self.spread)
+        self._log_risk = self._tolerable_risk(rtol)
+        self._floors, self._depths = self._floors_of_others()
+        self._starts = np.array(
+            [min(law.table.centre, threshold - floor) for (law, _), floor in zip(lines, self._floors, strict=True)]
+        )
+        gaps = np.maximum(
+            threshold - self._floors - self._starts, _LEAST_GAP * min(self.spread, abs(threshold) or math.inf)
+        )
+        self._gaps = _CAP_MARGIN * gaps
+        self.caps = self.cuts(1.0)
+
+    def cuts(self, height: float) -> Floats:
+        """Each line's bound on its terms, at a fraction of the way from its median to its cap."""
+        return np.minimum(self._starts + height * self._gaps, [law.mesh[-1] for law, _ in self.lines])
+
+    @property
+    def widest_gap(self) -> float:
+        return float(self._gaps.max())
+
+    @cached_property
+    def highest_threshold(self) -> float:
+        return float((self._starts + self._gaps + self._floors).min())
+
+    def _left_depths(self, log_risks: Floats) -> Floats:
+        """(lines, risks): the points below which a term lies with half of each risk, over all lines together."""
+        shares = np.log(
+            2
+            * len(self.lines)
+            * np.array([max(count.others.mean, n, 1) for (_, count), n in zip(self.lines, self._terms, strict=True)])
+        )
+        return np.array(
+            [law.table.lower_quantile(log_risks - share) for (law, _), share in zip(self.lines, shares, strict=True)]
+        )
+
+    def _tolerable_risk(self, rtol: float) -> float:
+        """A large negative term can undo a large positive one. That must be rare beside one jump past the threshold."""
+        if not any(math.isinf(law.low) and law.reflected().is_heavy for law, _ in self.lines):
+            return _LOG_SURE
+        jump = max(self.threshold - self.centre, self.spread)
+        points = np.append(jump, jump - np.minimum(self._left_depths(_LOG_RISKS).min(axis=0), 0.0))
+        tails: Any = sum(
+            n * law.table.tail(law.table.centre + points) for (law, _), n in zip(self.lines, self._terms, strict=True)
+        )
+        is_rare = np.exp(_LOG_RISKS) * tails[1:] <= _RISK_SHARE * rtol * min(tails[0], 1.0)
+        return float(_LOG_RISKS[np.append(is_rare[:-1], True).argmax()])
+
+    def _floors_of_others(self) -> tuple[Floats, Floats]:
+        """For a term of each line, what all other terms add up to at least, but for the risk. By Chernoff's bound."""
+        depths = self._left_depths(np.array([self._log_risk]))[:, 0]
+        is_positive = all(law.low >= 0 for law, _ in self.lines)
+        if is_positive and self.centre < self.threshold * (_CAP_MARGIN - 1):
+            return np.zeros(len(self.lines)), depths
+        centres = np.array([law.table.centre for law, _ in self.lines])
+        tilts = _FLOOR_TILTS / max(self.spread, float((centres - depths).max()), abs(self.centre) / 100)
+        own, others = np.empty((2, len(self.lines), len(tilts)))
+        for j, (law, count) in enumerate(self.lines):
+            clock.check()
+            rule = Rule.whole(law)
+            rule = rule.part(0, int(np.searchsorted(rule.edges[:-1], centres[j] + _UNFELT / tilts[0])))
+            # The terms past the rule are lowered to its end, which keeps the bound a bound.
+            logs = rule._replace(x=np.maximum(rule.x, depths[j])).log_mgf(-tilts)
+            logs = np.logaddexp(logs, law.log_tail(rule.edges[-1]) - tilts * rule.edges[-1])
+            own[j], others[j] = count.log_value(logs) - count.log_value(np.zeros(1)), count.others.log_value(logs)
+        floors = (self._log_risk - math.log(2) - _log_others(self.lines, own, others)) / tilts
+        return np.fmax.reduce(floors, axis=1, initial=0.0 if is_positive else -math.inf), depths
+
+    @cached_property
+    def log_singles(self) -> tuple[float, Floats]:
+        """The log probability of no term at all, and of exactly one, from each line."""
+        none, one = np.array([count.log_first_two for _, count in self.lines]).T
+        return float(none.sum()), _log_others(self.lines, none, one)
+
+    @cached_property
+    def _beyond(self) -> Floats:
+        return np.array([math.exp(law.log_tail(cap)) for (law, _), cap in zip(self.lines, self.caps, strict=True)])
+
+    @cached_property
+    def _log_none_beyond(self) -> tuple[Floats, Floats]:
+        """For each line, the log chance that none of its terms passes the cap; and given one term, none of the rest."""
+        changes, zero = np.log1p(-np.minimum(self._beyond, 1 - 1e-16))[:, None], np.zeros(1)
+        pairs = zip(self.lines, changes, strict=True)
+        own, others = np.array([[c.log_gain(zero, d)[0], c.others.log_gain(zero, d)[0]] for (_, c), d in pairs]).T
+        return own, _log_others(self.lines, own, others)
+
+    @cached_property
+    def chance_beyond(self) -> float:
+        """That some term passes its cap."""
+        return -math.exp(self.log_total) * math.expm1(self._log_none_beyond[0].sum())
+
+    @cached_property
+    def means_beyond(self) -> Floats:
+        """E[the line's sum; some term passes its cap], for each line."""
+        above = np.array([law.stop_loss(cap) for (law, _), cap in zip(self.lines, self.caps, strict=True)])
+        above += self.caps * self._beyond
+        below, some = np.array([law.mean for law, _ in self.lines]) - above, -np.expm1(self._log_none_beyond[1])
+        return np.asarray(math.exp(self.log_total) * self._terms * (above + np.where(some > 0, below, 0.0) * some))
+
+    def known(self, threshold: float, order: int) -> tuple[float, float]:
+        """What the outcomes with a term past its cap, or with at most one term, add to the answer; and its error."""
+        log_none, log_ones = self.log_singles
+        value = math.exp(log_none) * (max(-threshold, 0.0) if order == 2 else threshold < 0)
+        error = 0.0
+        if self.chance_beyond:
+            passing = self.chance_beyond if order == 1 else self.means_beyond.sum() - threshold * self.chance_beyond
+            value, error = value + passing, self._cap_error(threshold, order, abs(passing))
+        for (law, _), log_one, cap, beyond in zip(self.lines, log_ones, self.caps, self._beyond, strict=True):
+            if weight := math.exp(log_one):
+                if order == 1:
+                    whole, counted = math.exp(law.log_tail(threshold)), beyond
+                else:
+                    whole, counted = law.stop_loss(threshold), law.stop_loss(cap) + (cap - threshold) * beyond
+                value += weight * (whole - counted)
+                error += weight * whole * float(law.error_at(np.array([threshold]))[0])
+        return value, error
+
+    def _cap_error(self, threshold: float, order: int, passing: float) -> float:
+        shares = self._terms * self._beyond
+        shares = shares / max(shares.sum(), TINY)
+        errors = [
+            law.error_at(cap)[0] if order == 1 else law.stop_loss_error(cap[0])
+            for (law, _), cap in zip(self.lines, self.caps[:, None], strict=True)
+        ]
+        # Where a table ends before its cap, nothing says that a term past it suffices.
+        risks = np.where(self.caps + self._floors >= threshold, math.exp(self._log_risk), 1.0)
+        shortfall = 1.0
+        if order == 2:  # how far below the threshold such a sum ends, times the risk
+            pulls = sum(
+                n * law.reflected().stop_loss(-depth)
+                for (law, _), n, depth in zip(self.lines, self._terms, self._depths, strict=True)
+            )
+            shortfall = self.length + self.widest_gap + pulls / math.exp(self._log_risk)
+        return passing * float(shares @ errors) + self.chance_beyond * float(shares @ risks) * shortfall

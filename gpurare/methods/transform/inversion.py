@@ -1,0 +1,104 @@
+"""Refines the bands of one or more books until their errors add up to less than the tolerance."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from gpurare.core import clock
+from gpurare.core.limits import MIN_PROBABILITY
+from gpurare.methods.base import Solution
+from gpurare.methods.transform.band import Band, Share
+from gpurare.methods.transform.book import Book
+
+_FIRST_CELLS = 2**10
+_DIGITS = 25.0  # natural ones, by which aliasing lies below Chernoff's bound at first
+_MORE_DIGITS, _MOST_DIGITS = 15.0, 100.0
+_MOST_TABLE_WORK = 2**13  # times the most cells: bounds the work on a count with no closed form
+_MOST_BANDS = 48
+_NARROWEST = 1.01  # the least ratio of a band's ends
+_SCALES = 16.0  # the ratio of a band's ends, far above the threshold
+_IGNORED = 1e-3  # of the allowed error: a band whose bound is less is not inverted
+_NOISE = 8.0  # a grid error within this many rounding errors is itself rounding
+_AIM = 0.9  # of the tolerance
+
+_OBSTACLES = {
+    "grid": "the sum's law has a kink, a gap or a narrow peak too near the threshold for the finest grid",
+    "aliasing": "the sum is spread too widely for the longest period",
+    "rounding": "rounding leaves too few digits",
+    "tables": "the law's tables, or the terms too large to list, leave no more digits",
+}
+
+Known = Callable[[float], tuple[float, float]]  # at a threshold, a part of the answer and its error
+
+
+def _first_bands(book: Book, order: int) -> list[Band]:
+    """One, unless a heavy left tail has put the caps far above the threshold."""
+    lowest = min(2 * max(abs(book.threshold - book.centre), book.spread) / book.widest_gap, 1.0)
+    heights = np.geomspace(1.0, lowest, math.ceil(-math.log(lowest, _SCALES)) + 1)
+    return [Band(book, low, high, order) for high, low in pairwise([*heights.tolist(), 0.0])]
+
+
+class Inversion:
+    """Built for one threshold, it serves those near it at the cost of a dot product."""
+
+    def __init__(self, books: list[Book], order: int, known: Known, highest: float = math.inf):
+        self.books, self.order, self._known = books, order, known
+        self.highest = min([highest, *(book.highest_threshold for book in books)])
+        self.bands = [band for book in books for band in _first_bands(book, order)]
+
+    def _shares(self, threshold: float) -> list[Share]:
+        """That of the known parts, and then each band's."""
+        value, error = np.sum([self._known(threshold), *(book.known(threshold, self.order) for book in self.books)], 0)
+        return [Share(float(value), tables=float(error)), *(band.at(threshold) for band in self.bands)]
+
+    def at(self, threshold: float, rtol: float, shares: list[Share] | None = None) -> Solution:
+        total = Share(*np.sum(shares or self._shares(threshold), axis=0).tolist())
+        value, error = max(total.value, 0.0), total.error if math.isfinite(total.value + total.error) else math.inf
+        obstacle = None
+        if not error <= rtol * value:
+            obstacle = _OBSTACLES[max(_OBSTACLES, key=lambda cause: getattr(total, cause))]
+        return Solution(min(value, 1.0) if self.order == 1 else value, error, obstacle)
+
+    def _improved(self, band: Band, share: Share, allowed: float, most_cells: int) -> list[Band] | None:
+        """What takes the band's place, after the step that its largest error calls for; None if there is none."""
+        if not band.cells:
+            band.sample(_FIRST_CELLS, _DIGITS)
+            return [band]
+        may_split = len(self.bands) < _MOST_BANDS and band.high > _NARROWEST * band.low
+        if not share.rounding * _NOISE < max(share.grid, share.aliasing) or not math.isfinite(share.error):
+            return band.halves() if may_split and not share.rounding < allowed * _IGNORED else None
+        if share.aliasing > share.grid:
+            if band.digits >= _MOST_DIGITS:
+                return None
+            band.sample(band.cells, min(band.digits + _MORE_DIGITS, _MOST_DIGITS))
+            return [band]
+        # A kink's error falls only as the cells narrow, so it needs long strides.
+        cells = min(band.cells * (4 if share.grid > 4 * allowed else 2), most_cells)
+        if cells <= band.cells or cells * band.cost_per_cell > most_cells * _MOST_TABLE_WORK:
+            return None
+        band.sample(cells, band.digits)
+        return [band]
+
+    def refine(self, threshold: float, rtol: float, most_cells: int) -> Solution:
+        shares, spent = self._shares(threshold), set()
+        while True:
+            clock.check()
+            known, *rest = shares
+            value, fixed = sum(share.value for share in shares), sum(share.tables for share in shares)
+            errors = np.fmin([share.error - share.tables for share in rest], math.inf)
+            least = max(value - errors.sum(), known.value, MIN_PROBABILITY * (self.order == 1))
+            allowed = max(_AIM * rtol * least - fixed, fixed / 2)
+            # Once a band can do no better, the others need only be small beside it.
+            stuck = sum(error for band, error in zip(self.bands, errors, strict=True) if band in spent)
+            open_ = [k for k, band in enumerate(self.bands) if band not in spent]
+            unseen = [k for k in open_ if not self.bands[k].cells and errors[k] > _IGNORED * allowed]
+            if not (unseen or errors[open_].sum() > max(allowed - stuck, stuck / 2)):
+                return self.at(threshold, rtol, shares)
+            worst = max(unseen or open_, key=lambda k: errors[k])
+            if (better := self._improved(self.bands[worst], rest[worst], allowed, most_cells)) is None:
+                spent.add(self.bands[worst])
+                continue
+            self.bands[worst : worst + 1] = better
+            shares[worst + 1 : worst + 2] = [band.at(threshold) for band in better]
