@@ -21,8 +21,8 @@ import twiggy
 from support.reference import RISK, TAILS, model_of
 
 import gpurare as gr
-from bench.defaults import forget_tables
 from bench.timing import table, timed
+from gpurare.laws.door import forget_tables
 
 
 class Case(NamedTuple):

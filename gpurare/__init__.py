@@ -7,23 +7,30 @@ from gpurare.errors import AccuracyWarning, BackendError, InputError
 
 if TYPE_CHECKING:
     from gpurare import methods
-    from gpurare.api import expected_shortfall, tail_curve, tail_probability, value_at_risk
+    from gpurare.api import expected_shortfall, expected_value, tail_curve, tail_probability, value_at_risk
     from gpurare.batch import run_batch
     from gpurare.estimation.results import Curve, Estimate
-    from gpurare.models import Maximum, Queue, Ruin, Sum
+    from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
+    from gpurare.models import Layer, Maximum, Queue, Ruin, Sum
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "BackendError",
     "Curve",
+    "Empirical",
     "Estimate",
     "InputError",
+    "Layer",
     "Maximum",
+    "Mixture",
     "Queue",
     "Ruin",
+    "Splice",
     "Sum",
+    "Truncated",
     "expected_shortfall",
+    "expected_value",
     "methods",
     "run_batch",
     "tail_curve",
@@ -34,9 +41,10 @@ __all__ = [
 # Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
 _HOMES = {
     "gpurare.batch": ("run_batch",),
-    "gpurare.api": ("expected_shortfall", "tail_curve", "tail_probability", "value_at_risk"),
+    "gpurare.api": ("expected_shortfall", "expected_value", "tail_curve", "tail_probability", "value_at_risk"),
     "gpurare.estimation.results": ("Curve", "Estimate"),
-    "gpurare.models": ("Maximum", "Queue", "Ruin", "Sum"),
+    "gpurare.laws.composite": ("Empirical", "Mixture", "Splice", "Truncated"),
+    "gpurare.models": ("Layer", "Maximum", "Queue", "Ruin", "Sum"),
 }
 
 

@@ -1,5 +1,6 @@
 """The public functions."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Unpack
@@ -8,7 +9,7 @@ from gpurare.core.limits import is_sequence, real_number, real_numbers
 from gpurare.errors import AccuracyWarning, InputError
 from gpurare.estimation.results import Curve, Estimate
 from gpurare.execution.settings import Options, Settings, takes_options
-from gpurare.measures.answers import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.models import Model
 
 
@@ -69,3 +70,9 @@ def expected_shortfall(model: Model, level: float, **options: Unpack[Options]) -
     """
     settings = Settings.of(options)
     return _warned(estimates(model, SHORTFALL, [checked_level(level)], settings))[0]
+
+
+@takes_options
+def expected_value(model: Model, **options: Unpack[Options]) -> Estimate:
+    """E X, exact where a formula gives it. The options are those of `tail_probability`."""
+    return _warned(estimates(model, MEAN, [math.nan], Settings.of(options)))[0]

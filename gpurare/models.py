@@ -1,25 +1,35 @@
 """The models: frozen data that say which quantity's tail is wanted."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from gpurare.core.limits import MAX_COUNT, number_between, whole_number
-from gpurare.laws.scipy_laws import check_distribution, describe, is_distribution
+import numpy as np
+
+from gpurare.core.limits import MAX_COUNT, number_between, real_number, whole_number
+from gpurare.core.records import Record, explains_keywords
+from gpurare.errors import InputError
+from gpurare.laws.composite import given
+from gpurare.laws.door import Composite, checked_count, checked_law, describe, is_law, parts_of
+from gpurare.laws.parts import Parts
+
+KINDS_OF_MODEL = "a Sum, Portfolio, Layer, Maximum, Queue or Ruin"
+_WIDTH = "'limit', which is the layer's width and not its top: 750 xs 250 is limit=750, attachment=250"
+_LAYER_WORDS = dict.fromkeys(("deductible", "excess", "retention", "priority", "xs"), "'attachment'") | dict.fromkeys(
+    ("cover", "width", "cap", "top", "exhaustion", "exhaustionpoint", "exitpoint", "detachment"), _WIDTH
+)
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Record):
     def __repr__(self) -> str:
         values = (getattr(self, field.name) for field in fields(self))
-        shown = (describe(value) if is_distribution(value) else repr(value) for value in values if value is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
+        return f"{type(self).__name__}({', '.join(describe(value) for value in values if value is not None)})"
 
     def _check_interarrival(self, interarrival: Any) -> None:
-        if is_distribution(interarrival):
-            check_distribution(interarrival, "interarrival")
+        if is_law(interarrival):
+            checked_law(interarrival, "interarrival")
         else:
             self._set("interarrival", number_between(interarrival, "a constant interarrival time"))
 
@@ -36,11 +46,8 @@ class Sum(Model):
     count: Any
 
     def __post_init__(self) -> None:
-        check_distribution(self.increment, "the increment")
-        if is_distribution(self.count):
-            check_distribution(self.count, "the count", discrete=True)
-        else:
-            self._set("count", whole_number(self.count, "the count", 0, MAX_COUNT))
+        self._set("increment", checked_law(self.increment, "the increment"))
+        self._set("count", checked_count(self.count))
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +58,7 @@ class Maximum(Model):
     horizon: int | None = None
 
     def __post_init__(self) -> None:
-        check_distribution(self.increment, "the increment")
+        self._set("increment", checked_law(self.increment, "the increment"))
         if self.horizon is not None:
             self._set("horizon", whole_number(self.horizon, "the horizon", 1, MAX_COUNT))
 
@@ -64,7 +71,7 @@ class Queue(Model):
     interarrival: Any
 
     def __post_init__(self) -> None:
-        check_distribution(self.service, "service")
+        self._set("service", checked_law(self.service, "service"))
         self._check_interarrival(self.interarrival)
 
 
@@ -80,6 +87,76 @@ class Ruin(Model):
     premium_rate: float
 
     def __post_init__(self) -> None:
-        check_distribution(self.claims, "claims")
+        self._set("claims", checked_law(self.claims, "claims"))
         self._check_interarrival(self.interarrival)
         self._set("premium_rate", number_between(self.premium_rate, "premium_rate"))
+
+
+@explains_keywords(_LAYER_WORDS)
+@dataclass(frozen=True, repr=False)
+class Layer(Model, Composite):
+    """min(max(X - attachment, 0), limit): what a policy or a treaty pays of a loss X.
+
+    On a law it is a law, the payment on each claim. On a model it is a model, a cover on the total.
+
+    Parameters
+    ----------
+    of : law or model
+        The loss.
+    limit : float
+        The layer's width, as in "750 xs 250".
+    attachment : float
+        The deductible.
+    per_payment : bool
+        Whether X is first conditioned on X > attachment.
+
+    Examples
+    --------
+    >>> claims = gr.Sum(gr.Layer(stats.lomax(3, scale=10), limit=10, attachment=10), stats.poisson(10))
+    >>> round(gr.expected_value(gr.Layer(claims, limit=20), method="transform").value, 3)
+    6.615
+    """
+
+    of: Any
+    limit: float = math.inf
+    attachment: float = 0.0
+    per_payment: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.of, Model):
+            self._set("of", checked_law(self.of, "what a layer covers"))
+        self._set("limit", math.inf if self.limit is None else real_number(self.limit, "the limit"))
+        self._set("attachment", real_number(self.attachment, "the attachment"))
+        if not self.limit > 0:
+            raise InputError(f"the limit is the layer's width and must be above 0, not {self.limit:g}")
+        if math.isinf(self.attachment):
+            raise InputError("the attachment must be finite")
+        if self.attachment + self.limit == self.attachment:
+            raise InputError(f"the limit {self.limit:g} is lost to rounding beside the attachment {self.attachment:g}")
+        if not isinstance(self.per_payment, bool | np.bool_):
+            raise InputError(f"per_payment must be True or False, not {self.per_payment!r:.60}")
+        if self.per_payment and self.is_law:
+            parts_of(self)
+
+    def __repr__(self) -> str:
+        return self._written(describe(self.of), named_from=1)
+
+    @property
+    def is_law(self) -> bool:
+        return not isinstance(self.of, Model) or is_law(self.of)
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return (self.of,)
+
+    def terms(self) -> Hashable:
+        return self.limit, self.attachment, self.per_payment
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        (loss,), top = parts, self.attachment + self.limit
+        if self.per_payment:
+            loss = given(loss, self.attachment, math.inf, f"with per_payment, {describe(self.of)}")
+        within = loss.between(self.attachment, top).shifted(-self.attachment)
+        pieces = tuple(piece._replace(high=min(piece.high, self.limit)) for piece in within.pieces)
+        within = within._replace(pieces=pieces, values=np.minimum(within.values, self.limit))
+        below, above = loss.between(-math.inf, self.attachment), loss.between(top, math.inf)
+        return Parts.joined([below.lumped(0.0), within, above.lumped(self.limit)])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.models import Model
+from gpurare.models import Layer, Model
 from gpurare.problems import problem_of
 
 
@@ -18,6 +18,8 @@ def matplotlib_module(name: str) -> Any:
 
 
 def _one_big_jump(model: Model, thresholds: Floats) -> Floats | None:
+    if isinstance(model, Layer) and not model.is_law:
+        return None
     problem = problem_of(model)
     if problem.support[1] <= 0 or problem.why_infinite:
         return None

@@ -85,11 +85,57 @@ struct Side {
   }
 };
 
-struct LawTable {
-  double centre;
-  Side right, left;
+// How many of the `size` ascending entries are at most x.
+DEVICE Int rank(const double* entries, int64 size, Real x) {
+  Int found = integer(0);
+  ROLLED for (int span = (int)size + 1; span > 1; span -= span / 2) {
+    found += gather(entries + (span / 2 - 1), found) <= x ? integer(span / 2) : integer(0);
+  }
+  return found;
+}
 
-  DEVICE Real log_tail(Real x) const {
+struct Steps {
+  const double* values;
+  const double* beyond;
+  const double* edges;
+  const double* excesses;
+};
+
+struct Atoms {
+  int64 size;
+  double smooth;
+  Steps up, down;
+
+  // P(X > x), given that of the smooth part.
+  COLD Real tail(Real x, Real smooth_tail) const {
+    return gather(up.beyond, rank(up.values, size, x)) + smooth * smooth_tail;
+  }
+
+  // The part of E max(X - x, 0) that the atoms make.
+  COLD Real excess(Real x) const {
+    const Int next = rank(up.values, size, x);
+    return gather(up.excesses, next) + gather(up.beyond, next) * (gather(up.values, next) - x);
+  }
+
+  COLD Mask holds(Real x) const {
+    const Int next = rank(up.values, size, x);
+    return gather(up.values, next > 0 ? next - 1 : next) == x;
+  }
+
+  // The atom at the tail probability p, or NaN between atoms, where p becomes the smooth part's.
+  DEVICE Real at(Real& p) const {
+    const Int edge = rank(up.edges, 2 * size, -p), next = (Int)((Word)edge >> 1);
+    p = clamp((p - gather(up.beyond, next)) / smooth, 1e-307, 1.0 - 0x1p-53);
+    return (edge & 1) == 1 ? gather(up.values, next) : from_bits(word(~0ull));
+  }
+};
+
+struct LawTable {
+  double centre;  // this and the sides are those of the smooth part
+  Side right, left;
+  Atoms atoms;
+
+  DEVICE Real smooth_log_tail(Real x) const {
     const Mask above = x >= centre;
     Real result = real(0.0);
     if (any(above)) result = right.log_tail(x);
@@ -99,28 +145,48 @@ struct LawTable {
 
   COLD Real log_tail_on_left(Real x) const { return log_complement(left.log_tail(-x)); }
 
+  DEVICE Real log_tail(Real x) const {
+    const Real smooth = smooth_log_tail(x);
+    return atoms.size ? log(atoms.tail(x, exp(smooth))) : smooth;
+  }
+
   DEVICE Real tail(Real x) const {
     const Mask above = x >= centre;
     Real logs = real(0.0);
     if (any(above)) logs = right.log_tail(x);
     if (!all(above)) logs = above ? logs : left.log_tail(-x);
-    const Real beyond = exp(logs);
-    return above ? beyond : 1.0 - beyond;
+    const Real beyond = exp(logs), smooth = above ? beyond : 1.0 - beyond;
+    return atoms.size ? atoms.tail(x, smooth) : smooth;
   }
 
+  // Huge at an atom.
   DEVICE Real density(Real x) const {
     const Mask above = x >= centre;
     Real result = real(0.0);
     if (any(above)) result = right.density(x);
     if (!all(above)) result = above ? result : left.density(-x);
+    if (atoms.size) result = atoms.holds(x) ? real(1e200) : atoms.smooth * result;
     return result;
   }
 
-  DEVICE Real upper_quantile(Real log_tail) const { return right.upper_quantile(left, log_tail); }
+  DEVICE Real upper_quantile(Real log_tail) const {
+    Real atom = from_bits(word(~0ull));
+    if (atoms.size) {
+      Real p = exp(log_tail);
+      atom = atoms.at(p), log_tail = log(p);
+    }
+    return is_nan(atom) ? right.upper_quantile(left, log_tail) : atom;
+  }
 
   // Replaces each NaN in `x` by the point with `probability` above it where `upper`, else below it.
   // Hot loops call it, so it is written to need few registers.
   COLD Real mended(Real x, Mask upper, Real probability) const {
+    if (atoms.size) {
+      probability = upper ? probability : 1.0 - probability, upper = every_lane();
+      const Real atom = atoms.at(probability);
+      x = is_nan(x) ? atom : x;
+      if (!any(is_nan(x))) return x;
+    }
     Real logs = log(probability);
     const Mask own = logs <= (upper ? real(right.log_mass) : real(left.log_mass));
     if (!all(own)) logs = own ? logs : log(1.0 - probability);
@@ -142,6 +208,13 @@ struct Sampler {
   // The uniform's exponent and five leading bits, then the side, pick a row of four words.
   DEVICE static Int offset(Word w) { return (Int)((bits_of(uniform(w)) >> 44 & 0x3ff8) | (w >> 61 & 4)); }
   DEVICE static Real place(Word w) { return from_bits((bits_of(uniform(w)) << 5 & kMantissa) | kOneBits) - 1.5; }
+
+  // Falls as the draw rises, and so orders equal draws too. Flipping the bits reverses the lower half.
+  static constexpr uint64 kFlip = ~0ull >> 1;
+  DEVICE static Real order(Word w) { return from_bits(bits_of(uniform(w)) ^ ((Int)w < 0 ? word(0) : word(kFlip))); }
+  DEVICE static Real tail_at(Real order) {
+    return order < 1.0 ? 0.5 * order : 1.0 - 0.5 * from_bits(bits_of(order) ^ kFlip);
+  }
 
   // The two highest coefficients lie in the low bits of the two before them.
   DEVICE Real polynomial(const Row& row, Real t) const {
@@ -214,8 +287,19 @@ struct Cells {
     return x[0];
   }
 
-  COLD Real mended(Real x, Int cell, Word w) const {
-    return table.mended(x, cell >= first_upper, gather(starts, cell) + (place(w) + 0.5) * gather(masses, cell));
+  // The probability beyond a draw, on its own side of the median.
+  DEVICE Real beyond(Int cell, Word w) const {
+    return gather(starts, cell) + (0.5 + (cell >= first_upper ? -place(w) : place(w))) * gather(masses, cell);
+  }
+
+  COLD Real mended(Real x, Int cell, Word w) const { return table.mended(x, cell >= first_upper, beyond(cell, w)); }
+
+  // Rises with the draw, and so orders equal draws too: the bits of the cell, and then those of the place.
+  DEVICE static Real order(Int cell, Word w) { return from_bits(kOneBits | (Word)cell << 28 | (w & 0xfffffffull)); }
+  DEVICE static Int cell_at(Real order) { return (Int)((bits_of(order) & kMantissa) >> 28); }
+  DEVICE Real tail_at(Real order) const {
+    const Real outside = beyond(cell_at(order), bits_of(order));
+    return cell_at(order) >= first_upper ? outside : 1.0 - outside;
   }
 };
 

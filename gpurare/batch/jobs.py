@@ -1,25 +1,31 @@
 """Turns rows into checked jobs, and runs one."""
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurare.batch.reading import Row, Table, is_blank, trimmed
-from gpurare.core.limits import real_number
+from gpurare.core.limits import MAX_BATCH_ROWS, real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate, with_doubts
 from gpurare.execution.settings import SEED_LIMIT, Settings
-from gpurare.laws.count_law import count_law_of
-from gpurare.measures.answers import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.laws.composite import Empirical
+from gpurare.laws.door import count_law_of
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.measures.cover import uncovered
 from gpurare.models import Sum
 from gpurare.problems import problem_of
-from gpurare.text.expression import parse_model, read_model
+from gpurare.text.expression import DataFiles, parse_model, read_model
 from gpurare.text.numerals import Numerals, decimal_comma_doubt
+from gpurare.text.tables import Layout, Row, Table, heading, is_blank, trimmed
 
+JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
+JOBS = Layout("the jobs file", "jobs", JOB_COLUMNS, ("threshold", "level"), MAX_BATCH_ROWS)
 _NUMBERS = ("threshold", "level", "rtol", "replicates", "seed")
 
 
@@ -34,6 +40,7 @@ class Job(NamedTuple):
     replicates: int | None
     seed: int
     doubts: tuple[str, ...] = ()  # about how the row was read
+    data: tuple[tuple[Any, Empirical], ...] = ()  # what the model's files held
 
     @property
     def key(self) -> str:
@@ -47,6 +54,7 @@ class Job(NamedTuple):
             self.rtol,
             self.replicates,
             self.seed,
+            *(law.terms() for _, law in self.data),
         )
         return "k" + hashlib.sha256("|".join(map(str, fields)).encode(errors="replace")).hexdigest()[:12]
 
@@ -55,12 +63,15 @@ def _row_seed(batch_seed: int, number: int) -> int:
     return int(np.random.SeedSequence(batch_seed, spawn_key=(0, number)).generate_state(1, np.uint64)[0]) % SEED_LIMIT
 
 
-def _job(row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str, Any], row_seed: int) -> Job:
+def _job(
+    row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str, Any], row_seed: int, files: DataFiles
+) -> Job:
     if row.fault:
         raise InputError(row.fault)
     given = {name: trimmed(c) if isinstance(c, str) else c for name, c in row.cells.items() if not is_blank(c)}
+    is_mean = heading(given.get("level")) == "mean"
     for name in _NUMBERS:
-        if isinstance(value := given.get(name), str):
+        if isinstance(value := given.get(name), str) and not (is_mean and name == "level"):
             given[name] = numerals.read(
                 value, name, whole=name in ("replicates", "seed"), fraction=name in ("level", "rtol")
             )
@@ -72,7 +83,8 @@ def _job(row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str
         raise InputError(
             f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
         )
-    model, doubts = read_model(text)
+    files.used = {}
+    model, doubts = read_model(text, files=files)
     if commas_separate and "threshold" in given and isinstance(typed := row.cells["threshold"], str):
         doubts += decimal_comma_doubt(typed, "threshold", float(given["threshold"]))
     method, seed = given.get("method", defaults["method"]), given.get("seed", row_seed)
@@ -84,12 +96,16 @@ def _job(row: Row, numerals: Numerals, commas_separate: bool, defaults: dict[str
     seed = int(seed) if isinstance(seed, float) and seed.is_integer() else seed
     settings = Settings.checked(method, given.get("rtol", defaults["rtol"]), replicates, threads=1, rng=seed)
     if settings.method is not None:
-        settings.method.form_of(problem_of(model))
+        settings.method.form_of(problem_of(uncovered(model)[0]))
     elif isinstance(model, Sum):
         count_law_of(model.count)
-    quantities = (VALUE_AT_RISK, SHORTFALL) if "level" in given else (TAIL,)
-    at = checked_level(given["level"]) if "level" in given else real_number(given["threshold"], "threshold")
-    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, doubts)
+    quantities: tuple[str, ...]
+    if "threshold" in given:
+        quantities, at = (TAIL,), real_number(given["threshold"], "threshold")
+    else:
+        quantities, at = ((MEAN,), math.nan) if is_mean else ((VALUE_AT_RISK, SHORTFALL), checked_level(given["level"]))
+    data = tuple(files.used.items())
+    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, doubts, data)
 
 
 def _row_error(error: Exception) -> str:
@@ -101,14 +117,15 @@ def _row_error(error: Exception) -> str:
     return f"unexpected {type(error).__name__}: {error}. Set GPURARE_TRACEBACK=1 to see where"
 
 
-def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int) -> Iterator[Job | str]:
-    """Each row's job, or what is wrong with it."""
+def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int, folder: Path) -> Iterator[Job | str]:
+    """Each row's job, or what is wrong with it. The paths of data are relative to `folder`."""
+    files = DataFiles(folder)
     texts = (cell for row in table.rows for name in _NUMBERS if isinstance(cell := row.cells.get(name), str))
     numerals = Numerals.judging_by(texts, otherwise="" if table.delimiter == ";" else ".")
     commas_separate = table.delimiter == "," or numerals.marks != {","}
     for number, row in enumerate(table.rows, 1):
         try:
-            yield _job(row, numerals, commas_separate, defaults, _row_seed(batch_seed, number))
+            yield _job(row, numerals, commas_separate, defaults, _row_seed(batch_seed, number), files)
         except Exception as error:
             yield _row_error(error)
 
@@ -117,7 +134,7 @@ def run_job(job: Job, where: dict[str, Any]) -> list[Estimate] | str:
     """The job's estimates, or why it has none."""
     try:
         settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
-        model = parse_model(job.model)
+        model = parse_model(job.model, files=DataFiles(known=dict(job.data)))
         return [with_doubts(estimates(model, what, [job.at], settings)[0], job.doubts) for what in job.quantities]
     except Exception as error:
         return _row_error(error)

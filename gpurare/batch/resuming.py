@@ -54,7 +54,7 @@ def finished(stored: list[Record], jobs: dict[int, Job], max_seconds: float, pat
             continue
         if record["job"] not in jobs or jobs[record["job"]].key != record["job_key"]:
             raise InputError(
-                f"cannot resume: job {record['job']} in {path} was run from another row, seed or options. "
+                f"cannot resume: job {record['job']} in {path} was run from another row, seed, options or data. "
                 "Restore them, or write to a new file"
             )
         by_job[record["job"]].append(record)

@@ -10,9 +10,8 @@ from typing import Any, Unpack
 
 from gpurare import __version__
 from gpurare.backends import open_backend
-from gpurare.batch.jobs import Job, jobs_of, run_job
+from gpurare.batch.jobs import JOB_COLUMNS, JOBS, Job, jobs_of, run_job
 from gpurare.batch.lock import sole_writer
-from gpurare.batch.reading import JOB_COLUMNS, Row, Table, read_table
 from gpurare.batch.result_file import FIRST_COLUMNS, FORMAT_VERSION, LAST_COLUMNS, Record, ResultFile
 from gpurare.batch.resuming import finished, stored_seed
 from gpurare.errors import InputError
@@ -20,6 +19,7 @@ from gpurare.estimation.results import Estimate
 from gpurare.execution.pools import as_finished, standard_executor
 from gpurare.execution.progress import Progress
 from gpurare.execution.settings import Options, Settings, default_options, takes_options
+from gpurare.text.tables import Row, Table, read_table
 
 _log = logging.getLogger("gpurare")
 _MANY_ROWS = 2000  # checking them takes seconds, which a log with no progress bar should explain
@@ -46,12 +46,14 @@ def _passed_through(rows: list[Row]) -> dict[str, str]:
     return renamed
 
 
-def _checked(table: Table, defaults: dict[str, Any], seed: int, progress: bool | None) -> dict[int, Job | str]:
+def _checked(
+    table: Table, defaults: dict[str, Any], seed: int, folder: Path, progress: bool | None
+) -> dict[int, Job | str]:
     if len(table.rows) >= _MANY_ROWS:
         _log.warning("checking %s jobs", f"{len(table.rows):,}")
     with Progress(progress) as bar:
         checked = {}
-        for number, job in enumerate(jobs_of(table, defaults, seed), 1):
+        for number, job in enumerate(jobs_of(table, defaults, seed, folder), 1):
             checked[number] = job
             bar.show(number / len(table.rows))
     if len(table.rows) >= _MANY_ROWS:
@@ -136,7 +138,7 @@ def run_batch(
     source, target = Path(jobs), Path(results)
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite, not both")
-    table = read_table(source, encoding, sheet)
+    table = read_table(source, JOBS, encoding, sheet)
     if target.exists() and target.samefile(source):
         raise InputError("the result file cannot be the jobs file")
     if executor is None:
@@ -147,7 +149,7 @@ def run_batch(
         resuming = resume and target.exists()
         stored = file.read() if resuming else []
         seed = stored_seed(stored, target) if stored and given["rng"] is None else settings.seed
-        checked = _checked(table, given, seed, progress)
+        checked = _checked(table, given, seed, source.parent, progress)
         waiting = {number: job for number, job in checked.items() if isinstance(job, Job)}
         kept = finished(stored, waiting, given["max_seconds"] or math.inf, target)
         writer, resumed = _Writer(file, table.rows, renamed, seed), {record["job"] for record in kept}

@@ -44,6 +44,9 @@ def parser() -> argparse.ArgumentParser:
     risk.add_argument("model", help=_MODEL)
     risk.add_argument("levels", nargs="+", metavar="level", help="such as 0.999 or 99.9%%")
 
+    mean = add("mean", "the expected value, such as a layer's pure premium")
+    mean.add_argument("model", help=_MODEL)
+
     batch = add("batch", "run a file of jobs")
     batch.add_argument("jobs", help="CSV, TSV, xlsx or JSON Lines, with a model and a threshold or level in each row")
     batch.add_argument("-o", "--output", required=True, metavar="RESULTS", help="a .csv or .jsonl file")
@@ -57,8 +60,8 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--device", type=int, help="which GPU")
 
     info = add("info", "back ends, devices and versions")
-    for command in (tail, risk, batch):
+    for command in (tail, risk, mean, batch):
         _estimating_flags(command)
-    for command in (tail, risk, check, info):
+    for command in (tail, risk, mean, check, info):
         command.add_argument("--json", action="store_true", help="print one JSON object per line")
     return root

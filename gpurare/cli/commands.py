@@ -20,7 +20,7 @@ from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
 from gpurare.execution.settings import Settings, usable_threads
-from gpurare.measures.answers import SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.plot import matplotlib_module
 from gpurare.text.expression import read_model
 from gpurare.text.json_lines import json_line
@@ -58,7 +58,12 @@ def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
 
 
 def _show(found: list[Estimate], as_json: bool) -> None:
-    labels = {TAIL: "P(X > {0.threshold:.10g})", VALUE_AT_RISK: "VaR({0.level})", SHORTFALL: "ES({0.level})"}
+    labels = {
+        TAIL: "P(X > {0.threshold:.10g})",
+        VALUE_AT_RISK: "VaR({0.level})",
+        SHORTFALL: "ES({0.level})",
+        MEAN: "E[X]",
+    }
     for estimate in found:
         label = labels[estimate.quantity].format(estimate)
         run = f"  [{estimate.method} on {estimate.backend}, {estimate.replicates:,} replicates, seed {estimate.seed}]"
@@ -103,6 +108,13 @@ def risk(arguments: Namespace) -> int:
         for level in levels:
             for quantity in (VALUE_AT_RISK, SHORTFALL):
                 _show([with_doubts(estimates(model, quantity, [level], settings)[0], doubts)], arguments.json)
+    return 0
+
+
+def mean(arguments: Namespace) -> int:
+    model, doubts = read_model(arguments.model)
+    with _options(arguments) as options:
+        _show([with_doubts(estimates(model, MEAN, [math.nan], Settings.checked(**options))[0], doubts)], arguments.json)
     return 0
 
 

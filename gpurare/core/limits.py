@@ -13,6 +13,8 @@ MIN_PROBABILITY = 1e-300
 MAX_REPLICATES = 2**62
 MAX_EXPRESSION_LENGTH = 10_000
 MAX_BATCH_ROWS = 100_000
+MAX_PARTS = 1000
+MAX_OBSERVATIONS = 10**6
 
 # What doubles can hold.
 TINY = 1e-305  # stands in for 0 under a division or a logarithm

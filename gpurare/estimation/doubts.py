@@ -8,6 +8,10 @@ NO_BRACKET = "the search ended before it reached the quantile, so this value is 
 NEAR_ZERO = "the value is close to 0 beside the spread of the law, so rtol is met relative to that spread only"
 SET_UP = "max_seconds ran out during the set-up, so there is no estimate: the law may be slow to evaluate, or irregular"
 ATOM_EDGE = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
+LARGEST_OBSERVATION = (
+    "this answer rests on repeats of the largest observation, above which Empirical has nothing. "
+    "If larger losses can happen, it is too low: give the data a tail with Splice"
+)
 ABANDONED = (
     "max_seconds ran out with long replicates still under way. They were left out with all later ones, "
     "which may favour short replicates: raise max_seconds"

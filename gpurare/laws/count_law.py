@@ -1,14 +1,14 @@
 """The law of a sum's number of terms, tabulated as far as a problem needs."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from gpurare.core.arrays import Floats, log_sum_exp
-from gpurare.core.limits import MAX_COUNT
+from gpurare.core.limits import MAX_COUNT, TINY
 from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws import scipy_laws
@@ -102,6 +102,16 @@ class CountLaw:
         log_stop, log_go = math.log1p(-continuing), math.log(continuing)
         law = cls(f"geom(p={1 - continuing:.6g}, loc=-1)", lambda n: log_stop + n * log_go, 0, math.inf, 0)
         law.generating = NegativeBinomial(1, continuing / (1 - continuing), error_per_term=error)
+        return law
+
+    @lru_cache(maxsize=32)  # noqa: B019
+    def thinned(self, chance: float) -> "CountLaw | None":
+        """The count of the terms that are kept with this chance, where that has a closed form."""
+        closed = self.generating.thinned(chance) if self.generating and self.mean * chance > TINY else None
+        if closed is None:
+            return None
+        law = CountLaw(self.name, closed.log_pmf, 0, self.high, int(closed.mean))
+        law.generating = closed
         return law
 
     @property

@@ -6,9 +6,26 @@ from functools import lru_cache
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.fit.convolution import log_tail_of_sum
-from gpurare.laws.fit.source import Source, tabulate, tabulate_density
+from gpurare.laws.fit.source import tabulate_density, tabulate_tails
 from gpurare.laws.law import Law
+from gpurare.laws.mixed import MixedLaw
+
+_MARKS = 32  # quantiles of each term, whose differences span the bulk
+_MOST_KINKS = 4096  # more are too faint to need a panel each
+
+
+def _tilted_with_atoms(law: Law, theta: float, cap: float) -> Law:
+    logs, smooth, log_weight = np.log(law.masses) + theta * (np.minimum(law.values, cap) - law.centre), None, -math.inf
+    if law.smooth is not None:
+        smooth = tilted(law.smooth, theta, cap)
+        log_weight = math.log(law.weight) + smooth.log_total + theta * (law.smooth.centre - law.centre)
+    top = max(float(logs.max()), log_weight)
+    masses = np.exp(np.maximum(logs - top, -LARGEST_LOG))
+    result = MixedLaw(f"{law.name}, tilted", law.values, masses, smooth, math.exp(log_weight - top))
+    result.log_total += top
+    return result
 
 
 def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
@@ -17,6 +34,8 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     Its `log_total` is the log of that product's integral. With no cap within the table, the
     law is cut off where its table ends, since a tilt would blow up the power law beyond.
     """
+    if len(law.values):
+        return _tilted_with_atoms(law, theta, cap)
     if law.low and math.isfinite(law.low):  # doubles resolve an infinite density only at 0
         return tilted(law.affine(1.0, -law.low), theta, cap - law.low).affine(1.0, law.low)
     centre = law.table.centre
@@ -33,12 +52,38 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     )
 
 
+def _integrated_with_atoms(law: Law, start: float) -> Law:
+    """From its tails, as its density jumps at every atom."""
+    smooth = integrated_tail(law.smooth, start) if law.smooth and law.smooth.high > start else None
+    weight, atoms = law.weight * math.exp(smooth.log_total) if smooth else 0.0, law.table.atoms
+    total, lengths = weight + float(atoms.excess(start)), np.maximum(law.values - start, 0.0)
+    passed = np.append(0.0, np.cumsum(law.masses * lengths))
+
+    def log_sf(x: Floats) -> Floats:
+        is_known = x <= (smooth.reach if smooth and math.isinf(smooth.high) else math.inf)
+        return np.log(is_known * (atoms.excess(x) + (weight * smooth.table.tail(x) if smooth else 0.0)) / total)
+
+    def log_cdf(x: Floats) -> Floats:
+        after = np.searchsorted(law.values, x, side="right")
+        rest = weight * smooth.table.reflected().tail(-x) if smooth else 0.0
+        return np.log((passed[after] + atoms.up.beyond[after] * (x - start) + rest) / total)
+
+    high = max(smooth.high if smooth else start, float(law.values[-1]))
+    breaks = np.append(law.values, [law.smooth.low, law.smooth.high, *law.smooth.breaks] if law.smooth else [])
+    result = tabulate_tails(f"the integrated tail of {law.name}", (start, high), log_sf, log_cdf, breaks, law.knots(3))
+    result.widen_errors(law.error_at)
+    result.log_total = math.log(total)
+    return result
+
+
 @lru_cache(maxsize=32)
 def integrated_tail(law: Law, start: float) -> Law:
     """The law with density proportional to P(X > x) for x > `start`.
 
     Its `log_total` is log E[max(X - start, 0)].
     """
+    if len(law.values):
+        return _integrated_with_atoms(law.coarse, start)
     reach = law.high if math.isfinite(law.high) else law.reach
     return tabulate_density(
         f"the integrated tail of {law.name}",
@@ -49,28 +94,46 @@ def integrated_tail(law: Law, start: float) -> Law:
     )
 
 
+def _smooth_difference(gain: Law, cost: Law, weight: float) -> Law:
+    """The part of gain - cost, with the probability `weight`, in which either term is smooth."""
+    minus_gain, minus_cost = gain.reflected(), cost.reflected()
+    pairs = [(g, c) for g, c in ((gain.smooth, cost), (gain, cost.smooth)) if g is not None and c is not None]
+    ends = min(g.low - c.high for g, c in pairs), max(g.high - c.low for g, c in pairs)
+    reach = gain.reach - cost.centre if gain.smooth and math.isinf(gain.smooth.high) else math.inf
+    levels = np.log((np.arange(_MARKS) + 0.5) / _MARKS)
+    marks = [
+        np.subtract.outer(g.table.upper_quantile(levels), c.table.upper_quantile(levels)).ravel() for g, c in pairs
+    ]
+    kinks = np.subtract.outer(*(_kinks(law) for law in (gain, cost))).ravel()
+
+    def log_sf(x: Floats) -> Floats:
+        return np.where(x <= reach, log_tail_of_sum(gain, minus_cost, x, atoms_too=False) - math.log(weight), -np.inf)
+
+    def log_cdf(x: Floats) -> Floats:
+        return log_tail_of_sum(minus_gain, cost, -x, atoms_too=False) - math.log(weight)
+
+    name, kinks = f"{gain.name} - {cost.name}", kinks if len(kinks) <= _MOST_KINKS else kinks[:0]
+    law = tabulate_tails(name, ends, log_sf, log_cdf, kinks, np.quantile(np.concatenate(marks), np.linspace(0, 1, 17)))
+    law.widen_errors(lambda x: np.full(len(x), gain.bulk_error + cost.bulk_error))
+    return law
+
+
+def _kinks(law: Law) -> Floats:
+    ends = [law.smooth.low, law.smooth.high] if law.smooth else []
+    points = np.append(law.values, ends)
+    return points[np.isfinite(points)]
+
+
 @lru_cache(maxsize=16)
 def difference(gain: Law, cost: Law | float, rate: float) -> Law:
     """The law of gain - rate * cost, for independent terms."""
     if not isinstance(cost, Law):
         return gain.affine(1.0, -rate * cost)
-    cost = cost.affine(rate, 0.0)
-    minus_gain, minus_cost = gain.reflected(), cost.reflected()
-    levels = np.log((np.arange(128) + 0.5) / 128)
-    grid = np.subtract.outer(gain.table.upper_quantile(levels), cost.table.upper_quantile(levels))
-    reach = math.inf if math.isfinite(gain.high) else gain.reach - cost.table.centre
-
-    def log_sf(x: Floats) -> Floats:
-        return np.where(x <= reach, log_tail_of_sum(gain, minus_cost, x), -np.inf)
-
-    return tabulate(
-        Source(
-            f"{gain.name} - {cost.name}",
-            gain.low - cost.high,
-            gain.high - cost.low,
-            tuple(np.quantile(grid, [0.25, 0.5, 0.75])),
-            log_sf,
-            lambda x: log_tail_of_sum(minus_gain, cost, -x),
-            None,
-        )
-    )
+    gain, cost = gain.coarse, cost.coarse.affine(rate, 0.0)
+    weight = gain.weight + cost.weight - gain.weight * cost.weight
+    smooth = _smooth_difference(gain, cost, weight) if weight else None
+    if smooth is not None and not (len(gain.values) and len(cost.values)):
+        return smooth
+    values, masses = np.subtract.outer(gain.values, cost.values), np.outer(gain.masses, cost.masses)
+    error = gain.bulk_error + cost.bulk_error
+    return MixedLaw(f"{gain.name} - {cost.name}", values.ravel(), masses.ravel(), smooth, weight, error=error)

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from gpurare.core import clock
 from gpurare.core.arrays import log1p
@@ -50,6 +51,14 @@ class Generating(ABC):
     def log_first_two(self) -> tuple[float, float]:
         """log P(N = 0) and log P(N = 1)."""
 
+    def thinned(self, chance: float) -> "Generating | None":
+        """For the terms that are kept with this chance: its closed form, if there is one."""
+        return None
+
+    def log_pmf(self, n: Any) -> Any:
+        """Of what `thinned` returns."""
+        raise NotImplementedError
+
     def log_slope(self, logs: Any) -> Any:
         """log(G'(z) / G(z)) at z = e^l."""
         return math.log(self.mean) + self.others.log_value(logs) - self.log_value(logs)
@@ -68,6 +77,12 @@ class Poisson(Generating):
 
     def log_gain(self, logs: Any, change: Any) -> Any:
         return self.rate * np.exp(logs) * _exp_minus_1(change)
+
+    def thinned(self, chance: float) -> Generating:
+        return Poisson(self.rate * chance)
+
+    def log_pmf(self, n: Any) -> Any:
+        return stats.poisson.logpmf(n, self.rate)
 
     @property
     def others(self) -> "Poisson":
@@ -105,6 +120,12 @@ class Binomial(Generating):
             return self.n * change
         return self.n * log1p(self.p * np.exp(logs - self._log_one(logs)) * _exp_minus_1(change))
 
+    def thinned(self, chance: float) -> Generating:
+        return Binomial(self.n, self.p * chance)
+
+    def log_pmf(self, n: Any) -> Any:
+        return stats.binom.logpmf(n, self.n, self.p)
+
     @property
     def others(self) -> "Binomial":
         return Binomial(max(self.n - 1, 0), self.p)
@@ -138,6 +159,14 @@ class NegativeBinomial(Generating):
     def log_gain(self, logs: Any, change: Any) -> Any:
         ratio = self.odds * np.exp(logs) / (1 - self.odds * _exp_minus_1(logs))
         return self.from_one * change - self.n * log1p(-ratio * _exp_minus_1(change))
+
+    def thinned(self, chance: float) -> Generating | None:
+        return None if self.from_one else NegativeBinomial(self.n, self.odds * chance)
+
+    def log_pmf(self, n: Any) -> Any:
+        """SciPy's takes 1 / (1 + odds), which rounds small odds away."""
+        ways = -special.betaln(self.n, n + 1.0) - np.log(self.n + n)
+        return ways + n * math.log(self.odds) - (self.n + n) * math.log1p(self.odds)
 
     @property
     def others(self) -> "NegativeBinomial":

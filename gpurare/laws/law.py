@@ -1,7 +1,7 @@
 """A tabulated law, and the facts about it that methods need."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 
@@ -41,9 +41,12 @@ def _power_index(side: Side) -> float:
 
 
 class Law:
-    """A continuous law: its `table`, how far and how well that holds, and its moments."""
+    """A law with no atoms: its `table`, how far and how well that holds, and its moments."""
 
     missing = 0.0  # probability that the tables never found
+    values = masses = np.empty(0)  # of its atoms
+    weight = 1.0  # of its smooth part
+    largest_observation = False  # whether it ends at an atom only because data do
     _typical: Mapping[float, tuple[float, float]] = MappingProxyType({})
 
     def __init__(
@@ -65,7 +68,7 @@ class Law:
             anchor, scale, end = side.axis
             return side._replace(axis=Axis(factor * anchor + offset, factor * scale, factor * end + offset))
 
-        centre, right, left = self.table
+        centre, right, left, _ = self.table
         if factor * self.scale < 1e-15 * abs(shift):
             raise InputError(
                 f"{self.name} cannot be shifted by {shift / factor:.3g}: a quarter of it lies within "
@@ -88,6 +91,30 @@ class Law:
         return law
 
     @property
+    def smooth(self) -> "Law | None":
+        """The law without its atoms."""
+        return self
+
+    @cached_property
+    def coarse(self) -> "Law":
+        return self
+
+    @cached_property
+    def spacing(self) -> float | None:
+        """That of a lattice through 0 on which all the atoms lie."""
+        return None
+
+    @cached_property
+    def without_zero(self) -> tuple["Law", float]:
+        """The law given that X is not 0, and the chance of that."""
+        return self, 1.0
+
+    @cached_property
+    def centre(self) -> float:
+        """About the median."""
+        return self.table.centre
+
+    @property
     def low(self) -> float:
         return -self.table.left.axis.end
 
@@ -102,6 +129,10 @@ class Law:
 
     def log_tail(self, x: float) -> float:
         return self.table.right.log_tail_at(float(x)) if x >= self.table.centre else float(self.table.log_tail(x))
+
+    def log_reaching(self, x: Floats) -> Floats:
+        """log P(X >= x)."""
+        return self.table.log_tail(x)
 
     def upper_quantile(self, probability: float) -> float:
         return float(self.table.upper_quantile(math.log(probability)))
@@ -131,12 +162,19 @@ class Law:
     def error_at(self, x: Floats) -> Floats:
         """The relative error of the nearer tail. Past the right table's end nothing is known."""
         errors = np.empty(x.shape)
-        for side, known, sign in zip(self.table[1:], self._errors, (1, -1), strict=True):
+        for side, known, sign in zip(self.table[1:3], self._errors, (1, -1), strict=True):
             chosen = (x >= self.table.centre) == (sign > 0)
             with np.errstate(all="ignore"):
                 row = side.tail.locate(side.axis.coordinate(sign * x[chosen]))[0]
             errors[chosen] = np.append(known, 1.0 if sign > 0 else known[-1])[row]
         return np.where(x < self.high, errors, 0.0)
+
+    def widen_errors(self, error_at: Callable[[Floats], Floats]) -> None:
+        """Allows for the error of what the law was tabulated from."""
+        for k, (side, sign) in enumerate(((self.table.right, 1), (self.table.left, -1))):
+            with np.errstate(all="ignore"):
+                middles = sign * side.axis.position((side.tail.edges[:-1] + side.tail.edges[1:]) / 2)
+                self._errors[k] = np.fmax(self._errors[k], error_at(middles))
 
     def log_masses(self, edges: Floats) -> Floats:
         """Between ascending edges, of which the centre is one if they pass it. The lump is in the mesh's first."""
@@ -212,7 +250,7 @@ class Law:
 
     def knots(self, panels: int = 1) -> Floats:
         """Ascending points between which the density is smooth and changes little."""
-        right, left = (side.axis.position(_smooth_steps(side, panels)) for side in self.table[1:])
+        right, left = (side.axis.position(_smooth_steps(side, panels)) for side in self.table[1:3])
         return np.unique(np.concatenate([-left, right, self.breaks]))
 
     @cached_property
@@ -267,15 +305,15 @@ class Law:
         """Mean and standard deviation of X held within `distance` of the centre."""
         x, log_weights = self.quadrature
         weights, unit = np.exp(log_weights), max(distance, self.scale)
-        offsets = np.clip(x - self.table.centre, -unit, unit) / unit
+        offsets = np.clip(x - self.centre, -unit, unit) / unit
         mean = float(weights @ offsets)
         deviation = unit * math.sqrt(weights @ (offsets - mean) ** 2)
-        return self.table.centre + unit * mean, max(deviation, self.scale / 4)
+        return self.centre + unit * mean, max(deviation, self.scale / 4)
 
     def typical_moments(self, n: float) -> tuple[float, float]:
         """The mean and standard deviation, without what n draws seldom reach."""
         if n not in self._typical:
-            depth, centre = math.log(_SELDOM / max(n, 1.0)), self.table.centre
+            depth, centre = math.log(_SELDOM / max(n, 1.0)), self.centre
             distance = max(self.table.upper_quantile(depth) - centre, centre - self.table.lower_quantile(depth))
             self._typical = dict(list(self._typical.items())[-8:]) | {n: self.clipped_moments(float(distance))}
         return self._typical[n]

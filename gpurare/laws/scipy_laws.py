@@ -1,5 +1,6 @@
 """The door for SciPy's distributions, of both its APIs: checks, names and cached tables."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from gpurare.core.arrays import Floats
+from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws.calls import Memory, tolerant
 from gpurare.laws.fit.sides import Function
@@ -72,28 +74,33 @@ def describe(distribution: Any) -> str:
     return f"{name}({', '.join(arguments)})"
 
 
-def check_distribution(value: Any, role: str, *, discrete: bool = False) -> None:
-    """Refuse anything but one fully specified distribution of the right kind."""
-    kind, example = ("discrete", "poisson(mu=100)") if discrete else ("continuous", "lognorm(s=1)")
+def rough_middle(distribution: Any) -> float:
+    """A value in the bulk of a discrete law."""
+    low, high = (float(end) for end in distribution.support())
+    with np.errstate(all="ignore"), quietly():
+        mean = float(distribution.mean()) if has_own_mean(distribution) else math.nan
+    start = low if math.isfinite(low) else 0.0
+    return min(start + math.floor(mean - start), high) if math.isfinite(mean) else min(start, high)
+
+
+def check_distribution(value: Any, role: str) -> None:
+    """Refuse anything but one fully specified distribution."""
     if isinstance(value, type):
         raise InputError(f"{role} is the class {value.__name__}: call it with its parameters")
     if not is_distribution(value):
-        raise InputError(f"{role} must be a {kind} SciPy distribution such as {example}, not {value!r:.60}")
+        raise InputError(f"{role} must be a SciPy distribution such as lognorm(s=1), or another law, not {value!r:.60}")
     if isinstance(value, _FAMILIES) and (value.numargs or _is_built_in(value)):
         raise InputError(
             f"{role} is the unfrozen family {value.name}: call it with its parameters, "
             f"as in {value.name}({', '.join(f'{s}=...' for s in (value.shapes or '').replace(',', ' ').split())})"
         )
-    if is_discrete(value) != discrete:
-        found = "continuous" if discrete else "discrete"
-        raise InputError(f"{role} must be a {kind} distribution, but {describe(value)} is {found}")
     try:
         with np.errstate(all="ignore"):
             support = np.array(value.support(), dtype=float)
             parameters = [*getattr(value, "args", ()), *getattr(value, "kwds", {}).values()]
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{role} {describe(value)} has invalid parameters: {error}") from None
-    if support.shape != (2,) or (not discrete and any(np.ndim(p) for p in parameters)):
+    if support.shape != (2,) or (not is_discrete(value) and any(np.ndim(p) for p in parameters)):
         raise InputError(f"{role} {describe(value)} has array parameters: give one distribution")
     if not (support[0] <= support[1] and support[0] < np.inf and support[1] > -np.inf):
         raise InputError(f"{role} {describe(value)} has invalid parameters")
@@ -199,3 +206,7 @@ def _fingerprint(distribution: Any, law: Law) -> Floats:
 def law_of(distribution: Any) -> Law:
     """The tables of a continuous distribution that `check_distribution` has passed."""
     return cached(distribution, _tabulate, _fingerprint)
+
+
+def forget_tables() -> None:
+    _cache.clear()

@@ -10,13 +10,15 @@ from gpurare.estimation import doubts
 from gpurare.estimation.results import Estimate, Result
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings
+from gpurare.measures.cover import Cover, Covered, uncovered
+from gpurare.measures.mean import mean
 from gpurare.measures.quantile import quantile
 from gpurare.measures.shortfall import shortfall
 from gpurare.measures.tails import Tails, no_time
 from gpurare.models import Model
-from gpurare.problems import problem_of
+from gpurare.problems import Problem, problem_of
 
-TAIL, VALUE_AT_RISK, SHORTFALL = "tail_probability", "value_at_risk", "expected_shortfall"
+TAIL, VALUE_AT_RISK, SHORTFALL, MEAN = "tail_probability", "value_at_risk", "expected_shortfall", "expected_value"
 
 
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
@@ -30,7 +32,7 @@ def _estimate(session: Session, quantity: str, at: float, result: Result) -> Est
             found.append(doubts.short_of_tolerance(relative, settings.rtol))
     if session.abandoned and result.replicates:
         found.append(doubts.ABANDONED)
-    threshold, level = (at, None) if quantity == TAIL else (None, at)
+    threshold, level = {TAIL: (at, None), MEAN: (None, None)}.get(quantity, (None, at))
     run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
     return Estimate(
         quantity, threshold, level, float(result.value), float(result.error), *run, bool(converged), tuple(found)
@@ -41,18 +43,44 @@ def _allowing_for_missing_mass(result: Result, quantity: str, at: float, chance:
     """`chance` is that of a draw from the probability which the tables never found."""
     if quantity == TAIL:
         result = result._replace(error=math.hypot(result.error, chance))
-    harmless = {TAIL: rtol * result.value / 2, VALUE_AT_RISK: rtol * min(at, 1 - at) / 2, SHORTFALL: 0.0}[quantity]
+    harmless = {TAIL: rtol * result.value / 2, VALUE_AT_RISK: rtol * min(at, 1 - at) / 2}.get(quantity, 0.0)
     return result if chance <= harmless else result.doubting(doubts.missing_mass(chance))
 
 
-def _results(model: Model, quantity: str, places: list[float], session: Session) -> list[Result]:
-    settings, tails = session.settings, Tails(problem_of(model), session)
+def _of_model(tails: Tails, quantity: str, places: list[float]) -> list[Result]:
+    settings = tails.session.settings
     if quantity == TAIL:
-        results = tails.at(places, [settings.rtol] * len(places), settings.replicates)
-    elif quantity == VALUE_AT_RISK:
-        results = [quantile(tails, level).result for level in places]
-    else:
-        results = [shortfall(tails, level) for level in places]
+        return tails.at(places, [settings.rtol] * len(places), settings.replicates)
+    if quantity == VALUE_AT_RISK:
+        return [quantile(tails, level).result for level in places]
+    return [shortfall(tails, level) for level in places] if quantity == SHORTFALL else [mean(tails)]
+
+
+def _of_layer(covered: Covered, quantity: str, places: list[float]) -> list[Result]:
+    if quantity == TAIL:
+        return covered.tails_at(places)
+    if quantity == VALUE_AT_RISK:
+        return [covered.quantile(level) for level in places]
+    return [covered.shortfall(level) for level in places] if quantity == SHORTFALL else [covered.mean()]
+
+
+def _rests_on_data(problem: Problem, cover: Cover, quantity: str, at: float, result: Result) -> bool:
+    if quantity == MEAN:  # of a remote layer, whose tail is about its mean over its spread
+        spread = problem.guess(1 / 2).spread if cover.shift > 0 else math.nan
+        return spread > 0 and problem.rests_on_largest_observation(cover.shift, result.value / spread)
+    x, tail = (at, result.value) if quantity == TAIL else (result.value, 1 - at)
+    return cover.low <= x < cover.high and problem.rests_on_largest_observation(cover.shift + x, tail)
+
+
+def _results(model: Model, quantity: str, places: list[float], session: Session) -> list[Result]:
+    inner, cover = uncovered(model)
+    settings, tails = session.settings, Tails(problem_of(inner), session)
+    results = (
+        _of_model(tails, quantity, places) if cover is None else _of_layer(Covered(tails, cover), quantity, places)
+    )
+    for k, at in enumerate(places if tails.problem.has_largest_observation else []):
+        if _rests_on_data(tails.problem, cover or Cover(), quantity, at, results[k]):
+            results[k] = results[k].doubting(doubts.LARGEST_OBSERVATION)
     if not (chance := tails.problem.missing):
         return results
     pairs = zip(results, places, strict=True)

@@ -4,17 +4,21 @@ import math
 
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Result
-from gpurare.measures.bracket import Bracket
-from gpurare.measures.root import Root
-from gpurare.measures.scale import Scale
-from gpurare.measures.search import COARSE, Quantile, Search
+from gpurare.measures.finding.bracket import Bracket
+from gpurare.measures.finding.jumps import in_atom
+from gpurare.measures.finding.root import Root
+from gpurare.measures.finding.scale import Scale
+from gpurare.measures.finding.search import COARSE, Quantile, Search
 from gpurare.measures.tails import Tails
+from gpurare.problems.base import rounded_up
 
 _SURE = 4.0  # standard errors between the level and an edge of the atom
 _FINER = 8  # the second look at that edge is this much more accurate than the first
-_ROUNDING = 1 + 1e-12  # 1 - level is rounded, and so is an exact tail that equals it
+_FAINT = 0.01  # of the tolerance: atoms or steps this small leave the tail as good as smooth
+_LOW_LEVEL = 1e-3  # from here up, a sum with atoms keeps its own side, where a tie has the right quantile
 _LEAST_SIZE = 0.1  # of the spread, for a quantile near 0
 _NEAR = 1e-4  # of the first step: where a bracket around a jump starts
+_FIRST_STRIDES = 2  # in a first step, where a bracket is all of the search
 _STEPS = (1e-9, 1.0)  # the least and most of a search's first step, in its own coordinate
 
 
@@ -24,11 +28,11 @@ def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, bool, Result
         above = tails.at([0.0], [rtol])[0]
         if is_sure := min(abs(above.value - p), abs(above.value + atom - p)) >= _SURE * above.error:
             break
-    return int(above.value > p * _ROUNDING) - int(above.value + atom < p), is_sure, above
+    return int(above.value > rounded_up(p)) - int(above.value + atom < p), is_sure, above
 
 
-def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Quantile:
-    """The least x with P(X > x) <= p: to the session's tolerance, or to an error of `log_error` in log odds."""
+def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol: float = 0.0) -> Quantile:
+    """The least x with P(X > x) <= p: to `rtol` (by default the session's), or to `log_error` in log odds."""
     problem, settings = tails.form, tails.session.settings
     if why := tails.problem.why_infinite:
         return Quantile(Result(math.inf, doubts=(f"the maximum is infinite, because {why}",)))
@@ -45,35 +49,44 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None) -> Qu
             error = problem.guess(p).spread * above.error / min(p, 1 - p)
             return Quantile(above._replace(value=0.0, error=error).doubting(doubts.ATOM_EDGE))
         low, high = (0.0, high) if side > 0 else (low, 0.0)
-    centre, spread, guess = problem.guess(p)
+    (centre, spread, guess), rtol = problem.guess(p), rtol or settings.rtol
+    jumps = problem.largest_atom > _FAINT * rtol * min(p, 1 - p)
+    if jumps:  # an end of the support may be the quantile, so the search must be able to pass it
+        low, high = (low if problem.atom_at_zero and not low else low - spread - abs(low)), high + spread + abs(high)
+        guess = min(guess, problem.support[1])
     scale = Scale(low, high, centre, spread)
     guess = scale.inside(guess)
     u, reach = scale.u(guess), max(spread, abs(guess - centre)) / 2
     step = max(abs(scale.u(scale.inside(near)) - u) for near in (guess - reach / 2, guess + reach))
     step = min(max(step, _STEPS[0]), _STEPS[1])
     # An error e in the tail is one of about e * reach in the quantile.
-    needed = log_error or min(settings.rtol * max(abs(guess) / reach, _LEAST_SIZE), COARSE)
-    if tails.is_solved_near(guess, needed * (1 - p)):
-        solved = Root(tails, p, scale).find(u, step, settings.rtol, log_error)
+    needed = log_error or min(rtol * max(abs(guess) / reach, _LEAST_SIZE), COARSE)
+    is_stepped = jumps and not (problem.spacing or math.inf) < _FAINT * rtol * abs(guess)
+    if (is_stepped and problem.spacing and tails.may_solve) or tails.is_solved_near(guess, needed * (1 - p)):
+        solved = Root(tails, p, scale).find(u, step, rtol, log_error)
+        if jumps and (exact := in_atom(tails, p, solved.result)) is not None:
+            return Quantile(exact)
         if settings.method is not None or not solved.result.doubts:
             return solved
+    replicates = None if log_error else settings.replicates
+    if is_stepped:
+        return Bracket(tails, p, scale, replicates, jumps=True).find(u, step / _FIRST_STRIDES, rtol)
     search = Search(tails, p, scale)
     near, slope = search.approach(u, step)
-    replicates = None if log_error else settings.replicates
-    settled = search.settle(near, slope, settings.rtol, log_error, replicates) if math.isfinite(slope) else None
-    return settled or Bracket(tails, p, scale, replicates).find(
-        near, min(max(1 / slope, _NEAR * step), step), settings.rtol
+    settled = search.settle(near, slope, rtol, log_error, replicates) if math.isfinite(slope) else None
+    return settled or Bracket(tails, p, scale, replicates, jumps).find(
+        near, min(max(1 / slope, _NEAR * step), step), rtol
     )
 
 
 def mirror_for(tails: Tails, level: float) -> Tails | None:
     """The tails of -X, if the level is better found there: 1 - P would need far more digits than P."""
-    reflected = tails.problem.reflected() if 2 * level < 1 else None
+    reflected = tails.problem.reflected() if level < (_LOW_LEVEL if tails.problem.largest_atom else 1 / 2) else None
     return None if reflected is None else Tails(reflected, tails.session)
 
 
-def quantile(tails: Tails, level: float, log_error: float | None = None) -> Quantile:
+def quantile(tails: Tails, level: float, log_error: float | None = None, rtol: float = 0.0) -> Quantile:
     if (mirrored := mirror_for(tails, level)) is None:
-        return upper_quantile(tails, 1 - level, log_error)
-    result, hazard = upper_quantile(mirrored, level, log_error)
+        return upper_quantile(tails, 1 - level, log_error, rtol)
+    result, hazard = upper_quantile(mirrored, level, log_error, rtol)
     return Quantile(result._replace(value=0.0 - result.value), hazard * level / (1 - level))

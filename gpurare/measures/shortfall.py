@@ -6,25 +6,16 @@ That expression is least at the true quantile, so an error in x enters only by i
 import math
 
 from gpurare.estimation.results import Result
-from gpurare.measures.quantile import mirror_for, quantile, upper_quantile
-from gpurare.measures.search import COARSE, Quantile
-from gpurare.measures.tail_integral import ROUGH, TailIntegral
+from gpurare.measures.finding.search import COARSE
+from gpurare.measures.mean import stop_loss
+from gpurare.measures.quantile import mirror_for, quantile
+from gpurare.measures.tail_integral import ROUGH
 from gpurare.measures.tails import Tails
 
 _QUANTILE_SHARE = 0.25  # of the root of the tolerance: the error in the quantile's log odds
 _FIRST_AIM, _LATER_AIM = 0.9, 0.8  # of the tolerance, which leaves room for the quantile's error
 _MOST_ROUNDS = 4
 _MOST_TIGHTENING = 1e-3  # of the excess's tolerance in one round
-_LEAST_WIDTH = 1e-9  # of the quantile
-
-
-def _width(tails: Tails, at: Quantile, p: float) -> float:
-    """The distance over which the tail falls by about e."""
-    if at.hazard > 0 and 2 * p < 1:
-        return 1 / at.hazard
-    x = at.result.value
-    start = tails.at([x], [ROUGH])[0].value
-    return max(upper_quantile(tails, start / math.e, ROUGH).result.value - x, _LEAST_WIDTH * abs(x))
 
 
 def shortfall(tails: Tails, level: float) -> Result:
@@ -46,10 +37,9 @@ def shortfall(tails: Tails, level: float) -> Result:
     if mirrored is not None and form.mean is not None and mirrored.gives_excess and mirrored.form.has_mean:
         tails, known, rtol = mirrored, form.mean - x, ROUGH
     for _ in range(_MOST_ROUNDS):
-        if tails.gives_excess:
-            excess = tails.at([-x if tails is mirrored else x], [rtol], settings.replicates, excess=True)[0]
-        else:
-            excess = TailIntegral(tails, x, _width(tails, at, p)).run(rtol, settings.replicates)
+        excess = stop_loss(
+            tails, -x if tails is mirrored else x, rtol, 1 / at.hazard if at.hazard > 0 and 2 * p < 1 else None
+        )
         value, error = x + (known + excess.value) / p, math.hypot(excess.error / p, misplaced)
         is_short = error > settings.rtol * abs(value) and excess.error > 0 < excess.value
         if settings.replicates or not is_short or excess.doubts or tails.session.expired:

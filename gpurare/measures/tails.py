@@ -23,6 +23,7 @@ from gpurare.problems.base import EXACT, Goal, Problem
 _SHARED_RANGE = 30.0  # thresholds share draws while their probabilities lie within this factor
 _AUDIT_WORK = 2**26  # an audit may cost this much however short the run
 _QUICK = 2**25  # draws, about 0.1 s of one core: `auto` simulates up to this, and past it tries the solver
+_SLOW = 2**27  # and past this the solver may take its finest grids, which need about a second
 _FIRST_RUN = 1.5  # times its survey's work, which no simulation can do with less than
 _SETTLING = 8  # a survey that may only decide gets this share of the quick work
 _WITNESS = 0.2  # of a named method's tolerance, for the solver that audits it
@@ -57,32 +58,28 @@ class Tails:
     @cached_property
     def _solving(self) -> Solving | None:
         forms = [form for form in (self.form, self.form.as_sum) if form and form.kind in self._solver.reach]
-        return (
-            self._solver.prepare(forms[0], quick=self._solver is not self.method and not self._is_long)
-            if forms
-            else None
-        )
+        return self._solver.prepare(forms[0]) if forms else None
 
     @property
     def _is_long(self) -> bool:
         """Whether even the shortest simulation is not quick."""
         return self._may_switch and _FIRST_RUN * least_work(self.form.typical_draws) > _QUICK
 
-    def solved(self, threshold: float, rtol: float, excess: bool = False) -> Result:
+    def solved(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Result:
         """By the solver, whatever the method."""
         if not excess and (result := self.exact(threshold)) is not None:
             return result
         assert self._solving is not None
-        value, error, obstacle = self._solving.at(threshold, rtol, excess)
+        value, error, obstacle = self._solving.at(threshold, rtol, excess, quick)
         name, advice = self._solver.name, doubts.advice(self.form, self._solver.name)
         return Result(value, error, 0, name, (doubts.unsolved(name, obstacle, advice),) if obstacle else ())
 
-    def _attempt(self, thresholds: Floats, rtols: Floats, excess: bool) -> list[Result] | None:
+    def _attempt(self, thresholds: Floats, rtols: Floats, excess: bool, quick: bool = False) -> list[Result] | None:
         """The solver's results, if it meets every tolerance."""
         results = []
         for threshold, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True):
             try:
-                results.append(self.solved(threshold, rtol, excess))
+                results.append(self.solved(threshold, rtol, excess, quick))
             except TooSmall:
                 raise
             except InputError:
@@ -90,6 +87,12 @@ class Tails:
             if results[-1].doubts:
                 return None
         return results
+
+    @property
+    def may_solve(self) -> bool:
+        """Whether the solver applies, and the options leave it free to run."""
+        is_free = self._may_switch or self._solver is self.method
+        return is_free and self._solving is not None and not self.form.is_one_term
 
     def is_solved_near(self, threshold: float, rtol: float) -> bool:
         """Whether a search that needs the tail near `threshold` to `rtol` should use the solver throughout."""
@@ -167,8 +170,9 @@ class Tails:
                 yield from self._results(thresholds[half], rtols[half], replicates, excess)
             return
         if may_switch:
-            if survey is None or not survey.is_settled or survey.work_for(rtols * survey.value) > _QUICK:
-                solved = self._attempt(thresholds, rtols, excess)
+            work = survey.work_for(rtols * survey.value) if survey and survey.is_settled else math.inf
+            if work > _QUICK:
+                solved = self._attempt(thresholds, rtols, excess, quick=work < _SLOW)
                 if solved and not (survey and audit.contradicts(survey, *_columns(solved))):
                     yield from solved
                     return
@@ -177,7 +181,7 @@ class Tails:
                 survey.settle()
         witness = None
         if self.session.settings.method is not None and self._solving is not None:
-            witness = self._attempt(thresholds, _WITNESS * rtols, excess)
+            witness = self._attempt(thresholds, _WITNESS * rtols, excess, quick=True)
         simulation = Simulation(goal, self.method, survey, self.session, rtols, _columns(witness) if witness else None)
         simulation.refine() if replicates is None else simulation.complete(replicates)
         yield from simulation.results()

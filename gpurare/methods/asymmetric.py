@@ -12,7 +12,7 @@ from gpurare.laws.counts import CountTable
 from gpurare.laws.device.law_table import uniform
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Simulator
-from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.problems.base import Kind
 from gpurare.problems.sums import SumGoal
 
@@ -31,11 +31,11 @@ class AsymmetricKernel(Kernel):
 
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
-        total, largest = sum_and_largest(self.law, stream, n - 1)
+        total, log_least_tail = sum_and_least_tail(self.law, stream, n - 1)
         log_tail = np.log(uniform(stream.words(Purpose.SPECIAL)[0])) / self.theta
         last = self.law.table.upper_quantile(log_tail)
         weight = np.exp(log_weight + (1 - self.theta) * log_tail) / self.theta
-        return np.where((last > largest) & (total + last > self.threshold), weight, 0.0)
+        return np.where((log_tail < log_least_tail) & (total + last > self.threshold), weight, 0.0)
 
 
 @dataclass(frozen=True)

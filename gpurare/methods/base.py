@@ -33,9 +33,11 @@ class Method:
 
     def form_of(self, problem: Problem) -> Problem:
         """The form of `problem` that this method runs on. Refuses one outside its reach."""
-        for form in (problem, problem.as_sum):
-            if form is not None and form.kind in self.reach:
+        form: Problem | None = problem
+        while form is not None:
+            if form.kind in self.reach:
                 return form
+            form = form.as_sum
         raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {problem.sound_method!r}")
 
     def _set(self, option: str, value: Any) -> None:
@@ -86,13 +88,13 @@ class Solving(ABC):
     """A solver at work on one problem. It may keep what one threshold can pass on to the next."""
 
     @abstractmethod
-    def at(self, threshold: float, rtol: float, excess: bool = False) -> Solution: ...
+    def at(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Solution:
+        """With `quick`, it gives up where it would take about as long as a short simulation."""
 
 
 @dataclass(frozen=True)
 class Solver(Method):
     """A method that computes its answers and their errors on the host, with no replicates."""
 
-    def prepare(self, problem: Any, quick: bool = False) -> Solving:
-        """With `quick`, it gives up where it would take about as long as a short simulation."""
+    def prepare(self, problem: Any) -> Solving:
         raise NotImplementedError

@@ -14,7 +14,7 @@ from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Findings, Simulator
-from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.payoff import Payoff
 from gpurare.problems import Goal
 from gpurare.problems.base import Kind
@@ -46,9 +46,9 @@ class ConditionalKernel(Kernel):
 
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
-        total, largest = sum_and_largest(self.law, stream, n - 1)
+        total, log_least_tail = sum_and_least_tail(self.law, stream, n - 1)
         control = self.control_slope * (self.control_mean - n)
-        return self.payoff(self.law.table, total, largest, log_weight, stream) + control
+        return self.payoff(self.law.table, total, log_least_tail, log_weight, stream) + control
 
 
 def _with_control(part: Part, mean_count: float) -> Part:
@@ -95,7 +95,7 @@ class Conditional(Simulator):
         return [stratum for stratum in strata if not stratum.is_empty]
 
     def plan(self, goal: SumGoal) -> Plan:
-        counts, payoff = goal.counts.between(1), Payoff.of(goal)
+        counts, payoff = goal.counts.between(1), Payoff.of(goal, goal.law)
         parts = []
         for stratum in self._stratify(counts) if self.count == "stratified" else [counts]:
             weighted = stratum.times(lambda n: n)

@@ -11,7 +11,7 @@ from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Findings, Simulator
-from gpurare.methods.shared.oracle import sum_and_largest
+from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
 from gpurare.problems import Goal
 from gpurare.problems.base import Kind
@@ -39,7 +39,7 @@ class CrudeKernel(Kernel):
 
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
-        return np.exp(log_weight) * (sum_and_largest(self.law, stream, n)[0] > self.thresholds[:, None])
+        return np.exp(log_weight) * (sum_and_least_tail(self.law, stream, n)[0] > self.thresholds[:, None])
 
 
 @dataclass(frozen=True)

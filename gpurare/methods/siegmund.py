@@ -47,7 +47,7 @@ class Siegmund(Simulator):
             raise too_small()
         # The root is only numerical, so the weights keep the moment generating function.
         kernel = PassageKernel(
-            conjugate.sampler, theta, conjugate.log_total + theta * goal.law.table.centre, goal.threshold, math.inf
+            conjugate.sampler, theta, conjugate.log_total + theta * goal.law.centre, goal.threshold, math.inf
         )
         steps = 1 + (goal.threshold + conjugate.scale) / conjugate.mean
         part = Part(kernel, _STEP_COST * steps + _END_COST, ceiling=math.exp(-theta * goal.threshold))

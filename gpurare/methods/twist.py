@@ -76,7 +76,7 @@ class Twist(Simulator):
         twisted, log_mgf_ = law, 0.0
         if theta > 0:
             twisted = tilted(law, theta, cap)
-            log_mgf_ = twisted.log_total + theta * law.table.centre
+            log_mgf_ = twisted.log_total + theta * law.centre
         kernel = TwistKernel(twisted.sampler, CountTable.fixed(n, n * log_mgf_), theta, cap, b)
         ceiling = math.exp(min(n * log_mgf_ - theta * b, 0.0))
         return Plan(self.name, (Part(kernel, n + _END_COST, ceiling=ceiling),), table_error=n * twisted.bulk_error)

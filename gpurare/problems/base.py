@@ -11,6 +11,22 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
 
 EXACT = 1e-9  # a table look-up at least this accurate is reported as exact
+_TIE, _TIE_PER_TERM = 2.0**-44, 2.0**-54  # relative: the rounding in a decimal, and what each addition adds
+_LEAST_TIE = 1e-290
+
+
+def tie_width(threshold: float, terms: float, cancelling: float = 0.0) -> float:
+    """Within this a sum of atoms equals a threshold, as 0.1 + 0.1 + 0.1 equals 0.3.
+
+    `cancelling` is the size of the partial sums, where terms of both signs make those the larger.
+    """
+    size = abs(threshold) + cancelling if math.isfinite(threshold) else 0.0
+    return (_TIE + _TIE_PER_TERM * terms) * size + _LEAST_TIE
+
+
+def rounded_up(p: float) -> float:
+    """1 - level is rounded, and so is an exact tail that equals it. Such a tail is below this."""
+    return p * (1 + 1e-12) + min(1e-16, 1e-6 * p)
 
 
 class Kind(StrEnum):
@@ -89,6 +105,33 @@ class Problem(ABC):
     def mean(self) -> float | None:
         """E X, where a formula gives it."""
         return None
+
+    @property
+    def mean_error(self) -> float:
+        return 0.0
+
+    def nudged(self, threshold: float) -> float:
+        """The threshold, raised just past any atom that only rounding sets apart from it."""
+        return threshold
+
+    @property
+    def largest_atom(self) -> float:
+        """Roughly a bound on the probability of any one value but 0."""
+        return 0.0
+
+    @property
+    def spacing(self) -> float | None:
+        """That of a lattice through 0 on which all the atoms lie."""
+        return None
+
+    @property
+    def has_largest_observation(self) -> bool:
+        """Whether some law ends only because its data do."""
+        return False
+
+    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
+        """Whether passing the threshold takes repeats of the largest value in some data."""
+        return False
 
     @property
     def has_excess_goals(self) -> bool:

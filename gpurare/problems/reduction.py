@@ -1,16 +1,17 @@
 """Says which problem each model is."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpurare.errors import InputError
-from gpurare.laws.count_law import CountLaw, count_law_of
+from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import difference, integrated_tail
+from gpurare.laws.door import Composite, count_law_of, describe, is_law, law_of
 from gpurare.laws.law import Law
-from gpurare.laws.scipy_laws import law_of
-from gpurare.models import Maximum, Queue, Ruin, Sum
+from gpurare.models import KINDS_OF_MODEL, Maximum, Queue, Ruin, Sum
 from gpurare.problems.base import Problem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
@@ -20,34 +21,41 @@ _ZERO_DRIFT = 1e-9  # relative to the law's scale: tables cannot tell less from 
 
 def _never_negative(distribution: Any, role: str) -> Law:
     law = law_of(distribution)
-    below = -math.expm1(law.log_tail(0.0))
+    below = float(law.table.reflected().tail(0.0))
     if below > 1e-6:
         raise InputError(f"{role} cannot be negative, but {law.name} is with probability {below:.2g}")
     return law
 
 
 def _is_exponential(law: Law) -> bool:
+    if len(law.values):
+        return False
     depths = np.geomspace(1e-3, min(100.0, -law.log_depth), 40)
     return math.isfinite(law.mean) and np.allclose(-law.table.log_tail(depths * law.mean), depths, 1e-8, 0)
 
 
 def _maximum(model: Maximum) -> WalkProblem:
     law = law_of(model.increment)
+    walk = partial(WalkProblem, lambda: law, law.high, has_atoms=len(law.values) > 0)
     if model.horizon is not None:
-        as_sum = SumProblem(law, CountLaw.fixed(model.horizon)) if law.low >= 0 or model.horizon == 1 else None
-        return WalkProblem(lambda: law, law.high, model.horizon, equal_sum=as_sum, big_jumps=law)
+        as_sum = SumProblem.of(law, CountLaw.fixed(model.horizon)) if law.low >= 0 or model.horizon == 1 else None
+        return walk(model.horizon, equal_sum=as_sum, big_jumps=law)
+    if law.high <= 0:
+        return walk(drift=law.mean, big_jumps=law)
     if math.isnan(law.mean):
         raise InputError(f"both tails of {law.name} have an infinite mean, so the walk has no drift")
     if law.mean > -_ZERO_DRIFT * law.scale:
         mean = law.mean if law.mean > _ZERO_DRIFT * law.scale else 0.0
-        return WalkProblem(lambda: law, law.high, certain=f"the increments' mean is {mean:.4g}, which is not negative")
-    return WalkProblem(lambda: law, law.high, drift=law.mean, big_jumps=law)
+        return walk(certain=f"the increments' mean is {mean:.4g}, which is not negative")
+    return walk(drift=law.mean, big_jumps=law)
 
 
 def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkProblem:
     """The walk with increments gain - rate * interarrival."""
     wait = interarrival if isinstance(interarrival, float) else _never_negative(interarrival, "interarrival times")
     mean_wait, least_wait = (wait.mean, wait.low) if isinstance(wait, Law) else (wait, wait)
+    if not mean_wait > 0:
+        raise InputError("the interarrival times cannot all be 0")
     load, high = gain.mean / (rate * mean_wait), gain.high - rate * least_wait
     if math.isnan(load):
         raise InputError(f"{gain.name} and the interarrival times both have an infinite mean, so there is no drift")
@@ -55,19 +63,23 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
     def law() -> Law:
         return difference(gain, wait, rate)
 
+    has_atoms = len(gain.values) > 0 and (not isinstance(wait, Law) or len(wait.values) > 0)
+    walk = partial(WalkProblem, law, high, has_atoms=has_atoms)
+    if high <= 0:
+        return walk(drift=gain.mean - rate * mean_wait, big_jumps=gain)
     if math.isinf(load):
-        return WalkProblem(law, high, certain=f"{gain.name} has an infinite mean")
+        return walk(certain=f"{gain.name} has an infinite mean")
     if load > 1 - _ZERO_DRIFT:
-        return WalkProblem(law, high, certain=too_high.format(load=load, needed=gain.mean / mean_wait))
+        return walk(certain=too_high.format(load=load, needed=gain.mean / mean_wait))
     as_sum = None
     if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
         as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load, gain.bulk_error + wait.bulk_error))
-    return WalkProblem(law, high, drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
+    return walk(drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
 
 
 def problem_of(model: Any) -> Problem:
     if isinstance(model, Sum):
-        return SumProblem(law_of(model.increment), count_law_of(model.count))
+        return SumProblem.of(law_of(model.increment), count_law_of(model.count))
     if isinstance(model, Maximum):
         return _maximum(model)
     if isinstance(model, Queue):
@@ -76,4 +88,7 @@ def problem_of(model: Any) -> Problem:
     if isinstance(model, Ruin):
         too_low = "the premium rate does not exceed {needed:.6g}, the mean claims per unit of time"
         return _renewal(_never_negative(model.claims, "claims"), model.interarrival, model.premium_rate, too_low)
-    raise InputError(f"the model must be a Sum, Maximum, Queue or Ruin, not {model!r:.60}")
+    if isinstance(model, Composite) and model.is_law:
+        return SumProblem(law_of(model), CountLaw.fixed(1))
+    advice = ". For one draw from a law, write Sum(law, 1)" if is_law(model) else ""
+    raise InputError(f"the model must be {KINDS_OF_MODEL}, not {describe(model):.60}{advice}")

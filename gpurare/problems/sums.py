@@ -15,14 +15,34 @@ from gpurare.laws.count_law import CountLaw, Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import EXACT, Goal, Guess, Kind, Problem
+from gpurare.problems.base import EXACT, Goal, Guess, Kind, Problem, rounded_up, tie_width
 
 _LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
 _LONG_LIST = 2**12  # of counts: past this, those that are a hundredth of the tolerance are dropped too
 _NORMAL_REACH = 2.0  # deviations within which the normal approximation is a fair guess at any tail
 _SURE_TILTS = np.geomspace(1e-4, 30, 16)  # in units of one over the law's scale
+_COUNT_ERROR = 1e-7  # relative, of the mean of a count that is listed only in part
+_ORDERS = 8.0  # about how many ways each further term gives a sum of a few atoms to come about
+_RARE, _MUCH = 0.05, 0.25  # a tail that a cap on the terms can decide, and a share that does
+_CONVEXITY = 1.5  # a tail's rate of fall over its mean rate: 1 for an exponential law, and 2 for a normal one
 _STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
+
+
+def nudged_for(law: Law, threshold: float, terms: float) -> float:
+    if not len(law.values):
+        return threshold
+    return threshold + tie_width(threshold, terms, 0.0 if law.low >= 0 else terms * (abs(law.centre) + law.scale))
+
+
+def repeats_largest(law: Law, distance: float, tail: float) -> bool:
+    """Whether the tilt that goes this far from the typical sum owes much of that to the law's top atom."""
+    if not (distance > law.high - law.mean > 0 and 0 < tail < _RARE):
+        return False
+    x, log_weights = law.quadrature
+    theta = -_CONVEXITY * math.log(tail) / distance
+    shifts = np.exp(log_weights) * np.maximum(x, 0.0) * (np.exp(theta * (x - x[-1])) - math.exp(-theta * abs(x[-1])))
+    return bool(shifts[-1] > _MUCH * np.maximum(shifts, 0.0).sum())
 
 
 def guess_for_terms(
@@ -40,7 +60,7 @@ def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
     n, masses = count.positive.coarse(24)
     if not len(n):
         return _LOG_UNDERFLOW
-    n, rest = np.minimum(n, MAX_COUNT)[:, None], min(law.table.centre, law.typical_moments(count.mean)[0])
+    n, rest = np.minimum(n, MAX_COUNT)[:, None], min(law.centre, law.typical_moments(count.mean)[0])
     k = np.round(n ** np.linspace(0, 1, 12))
     logs = np.log(masses)[:, None] + k * law.table.log_tail((threshold - (n - k) * rest) / k)
     return max(float(logs.max()), _LOG_UNDERFLOW)
@@ -58,7 +78,7 @@ def _log_guess_by_count(law: Law, count: CountLaw, threshold: float, above: int 
 def _sure_above(law: Law, threshold: float) -> float:
     """The count above which the sum all but surely passes the threshold, by Chernoff's bound on its left tail."""
     x, log_weights = law.quadrature
-    tilts = _SURE_TILTS / max(law.scale, abs(law.table.centre))
+    tilts = _SURE_TILTS / max(law.scale, abs(law.centre))
     with np.errstate(all="ignore"):
         falls = -log_sum_exp(log_weights - tilts[:, None] * x, axis=1)
         counts = (tilts * threshold - _LOG_NEGLIGIBLE) / falls
@@ -69,6 +89,47 @@ def _sure_above(law: Law, threshold: float) -> float:
 class SumProblem(Problem):
     law: Law
     count: CountLaw
+    unthinned: "SumProblem | None" = None  # the same sum with its zeros, if that has a fixed count
+
+    @classmethod
+    def of(cls, law: Law, count: CountLaw) -> "SumProblem":
+        """Terms of 0 can be nearly all, so they are taken out of the count instead of being drawn."""
+        others, chance = law.without_zero
+        if others is law or count.high <= 1 or (fewer := count.thinned(chance)) is None:
+            return cls(law, count)
+        return cls(others, fewer, cls(law, count) if count.is_fixed else None)
+
+    @property
+    def as_sum(self) -> "SumProblem | None":
+        return self.unthinned
+
+    def nudged(self, threshold: float) -> float:
+        return nudged_for(self.law, threshold, self.count.mean)
+
+    @cached_property
+    def largest_atom(self) -> float:
+        law = self.law
+        if not len(law.values) or not law.values.any():
+            return 0.0
+        each = 1 - law.weight if law.spacing else min(1 - law.weight, _ORDERS * float(law.masses.max()))
+        if self.count.generating is not None:
+            with np.errstate(all="ignore"):
+                return math.exp(self.count.generating.log_value(np.log([max(each, TINY)]))[0]) - self.count.empty
+        sizes, masses = self.count.positive
+        return float(masses @ each**sizes)
+
+    @property
+    def spacing(self) -> float | None:
+        return self.law.spacing
+
+    @property
+    def has_largest_observation(self) -> bool:
+        return self.law.largest_observation
+
+    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
+        if not tail:
+            return threshold >= self.support[1] > 0
+        return self.count.high > 1 and repeats_largest(self.law, threshold - self.mean, tail)
 
     @property
     def kind(self) -> Kind:
@@ -94,7 +155,16 @@ class SumProblem(Problem):
         return self.count.mean * self.law.mean if self.count.mean else 0.0
 
     @property
+    def mean_error(self) -> float:
+        sides = (self.law, self.law.centre), (self.law.reflected(), -self.law.centre)
+        of_one = sum(law.stop_loss(centre) * law.stop_loss_error(centre) for law, centre in sides)
+        is_closed = self.count.generating is not None or math.isfinite(self.count.high)
+        return self.count.mean * of_one + (0.0 if is_closed else _COUNT_ERROR * abs(self.mean))
+
+    @property
     def atom_at_zero(self) -> float:
+        if len(self.law.values) and self.law.low <= 0:  # where terms can cancel, it is one atom among many
+            return float(self.law.low == 0)
         return self.count.empty
 
     @property
@@ -137,6 +207,10 @@ class SumProblem(Problem):
     def exact_quantile(self, p: float) -> tuple[float, float] | None:
         if not self.count.low == self.count.high == 1:
             return None
+        if len(self.law.values) and self.law.table.atoms.holds(
+            atom := np.array(self.law.upper_quantile(rounded_up(p)))
+        ):
+            return float(atom), 0.0
         law, log_p, x = self.law, math.log(p), self.law.upper_quantile(p)
         if log_p < law.log_depth:
             if math.isinf(law.high):
@@ -148,6 +222,7 @@ class SumProblem(Problem):
         return x, float(error) if error > EXACT * max(abs(x), law.scale) else 0.0
 
     def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "SumGoal":
+        thresholds = thresholds if excess else np.array([self.nudged(b) for b in thresholds.tolist()])
         law, count, highest = self.law, self.count, float(thresholds[-1])
         log_guess, sure_above = _log_low_guess(law, count, highest), math.inf
         log_floor = log_guess + _LOG_NEGLIGIBLE
@@ -165,7 +240,7 @@ class SumProblem(Problem):
         return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure_above)
 
     def exact(self, threshold: float) -> float | None:
-        low, high = self.support
+        (low, high), threshold = self.support, self.nudged(threshold)
         if threshold >= high:
             return 0.0
         if threshold < low or (threshold == low and (self.count.low > 0 or low < 0)):
@@ -275,7 +350,7 @@ class SumGoal(Goal):
         if not self.excess:
             chances = np.where(jump > 0, np.minimum(sizes * law.table.tail(jump), 1.0), 1.0)
             return dropped + float(masses @ chances)
-        integrated = integrated_tail(law, min(law.table.centre, 0.0))
+        integrated = integrated_tail(law, min(law.centre - law.scale, 0.0))
         excesses = math.exp(integrated.log_total) * integrated.table.tail(np.maximum(jump, 0.0))
         return float(masses @ (sizes * excesses + np.where(jump > 0, 0.0, max(-b, 0.0))))
 

@@ -10,9 +10,10 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.law import Law
 from gpurare.problems.base import Goal, Guess, Kind, Problem
-from gpurare.problems.sums import SumProblem, guess_for_terms
+from gpurare.problems.sums import SumProblem, guess_for_terms, nudged_for, repeats_largest
 
 _APPROXIMATION_STEPS = 256
+_LONG_WALK = 1e4  # steps, whose rounding a tie allows for where there is no horizon
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,28 @@ class WalkProblem(Problem):
     certain: str | None = None  # why the maximum is infinite, if it is
     equal_sum: SumProblem | None = None
     big_jumps: Law | None = None  # a law with the increments' right tail
+    has_atoms: bool = False  # the increments
+
+    def nudged(self, threshold: float) -> float:
+        return nudged_for(self.make_law(), threshold, self.horizon or _LONG_WALK) if self.has_atoms else threshold
+
+    @property
+    def largest_atom(self) -> float:
+        if not self.has_atoms:
+            return 0.0
+        law = self.make_law()
+        return 0.0 if law.values[-1] <= 0 else 1 - law.weight if law.spacing else float(law.masses.max())
+
+    @property
+    def spacing(self) -> float | None:
+        return self.make_law().spacing if self.has_atoms else None
+
+    @property
+    def has_largest_observation(self) -> bool:
+        return self.big_jumps is not None and self.big_jumps.largest_observation
+
+    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
+        return self.big_jumps is not None and repeats_largest(self.big_jumps, threshold, tail)
 
     @property
     def kind(self) -> Kind:
@@ -84,12 +107,12 @@ class WalkProblem(Problem):
 
     def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkGoal":
         assert len(thresholds) == 1 and not excess
-        return WalkGoal(self, thresholds, rtol)
+        return WalkGoal(self, np.array([self.nudged(float(thresholds[0]))]), rtol)
 
     def exact(self, threshold: float) -> float | None:
         if threshold < 0 or (self.certain and threshold < math.inf):
             return 1.0
-        return 0.0 if threshold >= self.support[1] else None
+        return 0.0 if self.nudged(threshold) >= self.support[1] else None
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,10 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from scipy import stats
@@ -12,13 +14,18 @@ from scipy import stats
 from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
-from gpurare.models import Maximum, Model, Queue, Ruin, Sum
+from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
+from gpurare.laws.door import Composite
+from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Queue, Ruin, Sum
 from gpurare.text import commas
 
 _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
-_NEWER_API = ("Normal", "Uniform", "Logistic", "Mixture", "truncate", "make_distribution")
+_NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
+_OURS = (Sum, Maximum, Queue, Ruin, Layer, Truncated, Mixture, Splice, Empirical)
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
+_TYPESET = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")  # as word processors and PDFs write them
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -57,6 +64,23 @@ class Reading(NamedTuple):
     doubts: tuple[str, ...]  # where the text may mean something else
 
 
+class DataFiles:
+    """Reads each file that models name once, relative to `folder`. It holds the data, so a worker needs no file."""
+
+    def __init__(self, folder: Path | None = None, known: dict[Any, Empirical] | None = None):
+        self.folder, self.known = folder or Path(), known or {}
+        self.used: dict[Any, Empirical] = {}
+
+    def __call__(self, data: Any, weights: Any = None, column: Any = None) -> Empirical:
+        if not isinstance(data, str):
+            return Empirical(data, weights, column)
+        key = data, repr(weights), column
+        if key not in self.known:
+            self.known[key] = Empirical(self.folder / Path(data).expanduser(), weights, column)
+        self.used[key] = self.known[key]
+        return self.known[key]
+
+
 def _table_of_counts(*, values: Any) -> Any:
     return stats.rv_discrete(values=values)
 
@@ -66,7 +90,7 @@ def _allowed() -> dict[str, Any]:
     families = {name: value for name, value in vars(stats).items() if isinstance(value, _FAMILIES)}
     newer = {name: getattr(stats, name) for name in _NEWER_API if hasattr(stats, name)}
     functions = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "rv_discrete": _table_of_counts}
-    return families | newer | functions | {model.__name__: model for model in (Sum, Maximum, Queue, Ruin)}
+    return families | newer | functions | {kind.__name__: kind for kind in _OURS}
 
 
 @lru_cache(maxsize=64)
@@ -93,12 +117,22 @@ def _name(node: ast.Name | ast.Attribute, names: Mapping[str, Any]) -> Any:
 def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     function = _value(node.func, names)
     made = isinstance(node.func, ast.Call) and ast.unparse(node.func.func).endswith("make_distribution")
-    keywords = {keyword.arg or "": _value(keyword.value, names) for keyword in node.keywords}
+
+    def argument_of(child: ast.AST) -> Any:
+        if isinstance(child, ast.Constant) and (type(function), type(child.value)) == (DataFiles, str):
+            return child.value
+        return (
+            child.value
+            if isinstance(child, ast.Constant) and function is Layer and type(child.value) is bool
+            else _value(child, names)
+        )
+
+    keywords = {keyword.arg or "": argument_of(keyword.value) for keyword in node.keywords}
     if not (made or any(function is allowed for allowed in names.values())) or "" in keywords:
         raise InputError(f"a model cannot contain {_shown(node)}")
     if len(keywords) < len(node.keywords):
         raise InputError(f"{_shown(node)} gives a parameter twice")
-    arguments = tuple(_value(argument, names) for argument in node.args)
+    arguments = tuple(map(argument_of, node.args))
     try:
         if isinstance(function, _FAMILIES) and all(type(x) in (int, float) for x in (*arguments, *keywords.values())):
             return _frozen(function, arguments, tuple(keywords.items()))
@@ -111,7 +145,13 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
             takes = f"{function.shapes}, and optionally {optional}" if function.shapes else f"only {optional}"
             which = f". The two Paretos are {_PARETOS}" if function.name in ("pareto", "lomax") else ""
             raise InputError(f"{_shown(node)} has the wrong parameters: {function.name} takes {takes}{which}") from None
-        reason = str(error).replace(".__init__()", "").replace("_table_of_counts()", "rv_discrete").splitlines()
+        reason = (
+            str(error)
+            .replace(".__init__()", "")
+            .replace("_table_of_counts()", "rv_discrete")
+            .replace("DataFiles.__call__()", "Empirical")
+            .splitlines()
+        )
         raise InputError(f"{_shown(node)} is invalid: {''.join(reason[:1]):.200}") from None
 
 
@@ -158,12 +198,21 @@ def _comma_doubts(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[s
     return tuple(dict.fromkeys(doubt for doubt in found if doubt))
 
 
-def read_model(text: str, more_names: Mapping[str, Any] | None = None) -> Reading:
+def _tidied(text: str) -> tuple[str, str]:
+    """The text on one line, and that without its quoted names. A backslash in a path stays a backslash."""
+    pieces = _QUOTED.split(text.translate(_TYPESET))
+    plain = [re.sub(r"\s+", " ", piece) for piece in pieces[::2]]
+    quoted = [repr(piece[1:-1]) for piece in pieces[1::2]]
+    return "".join(a + b for a, b in zip(plain, [*quoted, ""], strict=True)).strip(), "''".join(plain)
+
+
+def read_model(
+    text: str, more_names: Mapping[str, Any] | None = None, files: DataFiles | None = None, may_be_law: bool = False
+) -> Reading:
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(f"the model is {len(text):,} characters long, past the limit of {MAX_EXPRESSION_LENGTH:,}")
-    # Word processors and PDFs put in no-break spaces and true minus signs.
-    text, names = " ".join(text.replace("\u2212", "-").split()), _allowed() | dict(more_names or {})
-    commas.refuse_separators(text)
+    (text, unquoted), names = _tidied(text), _allowed() | {"Empirical": files or DataFiles()} | dict(more_names or {})
+    commas.refuse_separators(unquoted)
     try:
         with quietly():
             tree = ast.parse(text, mode="eval").body
@@ -177,10 +226,10 @@ def read_model(text: str, more_names: Mapping[str, Any] | None = None) -> Readin
         raise InputError(f"{error}{commas.hint(text)}") from None
     except ValueError as error:
         raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
-    if not isinstance(model, Model):
-        raise InputError(f"the model must be a Sum, Maximum, Queue or Ruin, such as {_EXAMPLE}, not {text!r:.80}")
+    if not (isinstance(model, Model | Composite) or may_be_law):
+        raise InputError(f"the model must be {KINDS_OF_MODEL}, such as {_EXAMPLE}, not {text!r:.80}")
     return Reading(model, _comma_doubts(tree, names, text))
 
 
-def parse_model(text: str, more_names: Mapping[str, Any] | None = None) -> Model:
-    return read_model(text, more_names).model
+def parse_model(text: str, more_names: Mapping[str, Any] | None = None, files: DataFiles | None = None) -> Model:
+    return read_model(text, more_names, files).model

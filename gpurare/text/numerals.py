@@ -10,15 +10,24 @@ from gpurare.errors import InputError
 
 _PARTS = re.compile(r"([-+]?)([\d.,_ ']*\d[.,]?)(e[-+]?\d{1,4})? ?(%?)", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,_ '])(?:\d{2,3}\1)*\d{3}")
+_SAME_SHAPE = str.maketrans("023456789", "111111111")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _parts(text: str) -> tuple[str, ...] | None:
     """The sign, the digits, the exponent and the per cent sign."""
     # NFKC would turn the power in 10^3, written as a superscript, into a digit.
-    plain = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
+    plain = (
+        text
+        if text.isascii()
+        else "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
+    )
     match = _PARTS.fullmatch(plain.replace("\u2212", "-").replace("\u2019", "'").strip().lstrip("'").lower())
     return match.groups("") if match else None
+
+
+def is_numeral(text: str) -> bool:
+    return _parts(text) is not None
 
 
 def _decimal_mark(digits: str) -> str:
@@ -35,7 +44,8 @@ class Numerals:
 
     @classmethod
     def judging_by(cls, texts: Iterable[str], otherwise: str) -> "Numerals":
-        found = (parts for parts in map(_parts, texts) if parts)
+        shapes = {text[:2] + text[2:].translate(_SAME_SHAPE) for text in texts}  # a million values have few
+        found = (parts for parts in map(_parts, shapes) if parts)
         marks = {_decimal_mark(digits) for _, digits, *rest in found if any(rest) or not _EITHER.fullmatch(digits)}
         return cls(frozenset(marks - {""} or otherwise))
 

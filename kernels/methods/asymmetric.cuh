@@ -9,13 +9,13 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n - 1; }
 
-  DEVICE Totals term(Real x) const { return {x, x}; }
+  DEVICE Totals term(Real x, Word w) const { return {x, Sampler::order(w)}; }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Real log_tail = log(uniform(stream.words(kSpecial).first)) / theta;
     const Real last = law.table.upper_quantile(log_tail);
     const Real weight = exp(drawn.log_weight + (1.0 - theta) * log_tail) / theta;
-    output.put(0, last > others.largest && others.sum + last > threshold ? weight : real(0.0));
+    output.put(0, log_tail < others.log_least_tail() && others.sum + last > threshold ? weight : real(0.0));
   }
 };
 }  // namespace asymmetric

@@ -29,27 +29,27 @@ struct Kernel {
   Payoff payoff;
 
   struct Totals {
-    Real sum, largest, log_weight, members;
-    DEVICE static Totals none() { return {real(0.0), minus_infinity(), real(0.0), real(0.0)}; }
+    Real sum, order, log_weight, members;  // `order` is that of the largest
+    DEVICE static Totals none() { return {real(0.0), real(0.0), real(0.0), real(0.0)}; }
     DEVICE void merge(const Totals& other) {
-      sum += other.sum, largest = larger(other.largest, largest);
+      sum += other.sum, order = larger(other.order, order);
       log_weight += other.log_weight, members += other.members;
     }
   };
 
   DEVICE Int increments(Int n) const { return n - 2; }
-  DEVICE Totals term(const BelowCut::Draw& d) const {
-    return {d.x, d.x, d.log_weight, indicator(d.cell >= first_in_band)};
+  DEVICE Totals term(const BelowCut::Draw& d, Word w) const {
+    return {d.x, Cells::order(d.cell, w), d.log_weight, indicator(d.cell >= first_in_band)};
   }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Word w = stream.words(kSpecial).first;
     const Int item = in_band.pick(w), cell = first_in_band + item;
-    others.merge(term({law.cells.draw(cell, w), gather(in_band.log_weights, item), cell}));
+    others.merge(term({law.cells.draw(cell, w), gather(in_band.log_weights, item), cell}, w));
     if (left_to_other.slope != 0.0)
       others.members *= 1.0 + exp(smaller(left_to_other.at_real(others.sum), real(600.0)));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
-    payoff.put(law.cells.table, others.sum, others.largest, log_weight, real(0.0), stream, output);
+    payoff.put(law.cells.table, others.sum, log(law.cells.tail_at(others.order)), log_weight, real(0.0), stream, output);
   }
 };
 }  // namespace banded

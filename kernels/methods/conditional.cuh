@@ -10,11 +10,11 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n - 1; }
 
-  DEVICE Totals term(Real x) const { return {x, x}; }
+  DEVICE Totals term(Real x, Word w) const { return {x, Sampler::order(w)}; }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Real control = control_slope * (control_mean - to_real(drawn.n));
-    payoff.put(law.table, others.sum, others.largest, drawn.log_weight, control, stream, output);
+    payoff.put(law.table, others.sum, others.log_least_tail(), drawn.log_weight, control, stream, output);
   }
 };
 }  // namespace conditional

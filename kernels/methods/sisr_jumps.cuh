@@ -18,7 +18,7 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n - forced; }
 
-  DEVICE Totals term(Real x) const { return {x, x, indicator(x > cut)}; }
+  DEVICE Totals term(Real x, Word) const { return {x, x, indicator(x > cut)}; }
 
   DEVICE Real large(Word w) const {
     return law.table.upper_quantile(log(tail_at_top + (tail_at_cut - tail_at_top) * uniform(w)));

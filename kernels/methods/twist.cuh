@@ -14,7 +14,7 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n; }
 
-  DEVICE Totals term(Real x) const { return {x, smaller(x, real(cap))}; }
+  DEVICE Totals term(Real x, Word) const { return {x, smaller(x, real(cap))}; }
 
   DEVICE void finish(Totals totals, Count drawn, const Stream&, const Output& output) const {
     const Real likelihood_ratio = exp(drawn.log_weight - theta * totals.capped_sum);

@@ -22,7 +22,7 @@ struct Kernel {
   };
 
   DEVICE Int increments(Int n) const { return n; }
-  DEVICE Totals term(Real u) const { return {u}; }
+  DEVICE Totals term(Real u, Word) const { return {u}; }
   DEVICE void finish(Totals totals, Count, const Stream&, const Output& output) const { output.put(0, totals.sum); }
 };
 }  // namespace uniforms

@@ -2,7 +2,7 @@
 //   count                                  a CountTable
 //   Int increments(Int n)                  how many increments a count of n takes
 //   law                                    turns words into its Draws, as Sampler does
-//   Totals term(Draw)                      one increment; Totals has none() and merge()
+//   Totals term(Draw, Word)                one increment; Totals has none() and merge()
 //   finish(Totals, Count, Stream, Output)
 //
 // A short replicate has one lane. Replicates are sorted by length a tile at a time, so that the
@@ -26,7 +26,7 @@ struct Sums {
     UNROLL for (int i = 0; i < N; ++i) words[2 * i] = pairs[i].first, words[2 * i + 1] = pairs[i].second;
     k.law.draw(words, draws);
     UNROLL for (int i = 0; i < 2 * N; ++i) {
-      const typename K::Totals term = k.term(draws[i]);
+      const typename K::Totals term = k.term(draws[i], words[i]);
       const Mask wanted = 2 * (index + i / 2 * stride) + i % 2 < increments;
       totals.merge(kAllWanted ? term : select(wanted, term, K::Totals::none()));
     }
@@ -143,10 +143,11 @@ struct WideSums : Sums {
   static constexpr int kTeamsPerProcessor = 2;
 };
 
-// The sum of some increments, and the largest of them.
+// The sum of some increments, and the `Sampler::order` of the largest of them.
 struct SumAndLargest {
-  Real sum, largest;
+  Real sum, order;
 
-  DEVICE static SumAndLargest none() { return {real(0.0), minus_infinity()}; }
-  DEVICE void merge(const SumAndLargest& other) { sum += other.sum, largest = larger(other.largest, largest); }
+  DEVICE static SumAndLargest none() { return {real(0.0), real(1e300)}; }
+  DEVICE void merge(const SumAndLargest& other) { sum += other.sum, order = smaller(other.order, order); }
+  DEVICE Real log_least_tail() const { return log(Sampler::tail_at(order)); }
 };

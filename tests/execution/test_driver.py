@@ -84,6 +84,7 @@ def test_a_deadline_keeps_an_unbroken_run_of_walks_long_or_short():
 
 @pytest.mark.parametrize("options", [{"threads": 1}, {"threads": 2}, {"backend": "numpy"}], ids=str)
 def test_ctrl_c_ends_an_endless_run_and_its_threads(options):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         gr.tail_probability(MODEL, 200, replicates=10**15, **options)

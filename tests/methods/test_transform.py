@@ -113,7 +113,6 @@ def test_a_named_method_is_audited_against_the_transform(wrong_by_half):
         (NegativeBinomial(2.5, 4), stats.nbinom(2.5, 0.2)),
         (NegativeBinomial(1, 4, from_one=True), stats.geom(0.2)),
     ],
-    ids=str,
 )
 def test_generating_functions_equal_their_series(closed, law):
     n, logs = np.arange(1000), np.array([-0.5, 0.1, 0.02 - 0.03j])

@@ -31,12 +31,13 @@ class Subject(NamedTuple):
     deepest: float  # the smallest probability at which they hold
     start: float = 1.0  # a threshold to search from
     rounded: Callable = lambda x: float(f"{x:.9g}")  # as a user would choose a threshold
+    has_layers: bool = False  # whether covers on its total are asked about too
 
 
 class Question(NamedTuple):
     text: str
     function: str
-    at: float | list[float]
+    at: float | list[float] | None
     truths: list[tuple[float, float]]
 
     def __str__(self):
@@ -419,9 +420,22 @@ def quantile(subject, p, xtol=1e-9):
     return x, (subject.tail(x)[1] / density if density > 0 else abs(x)) + 1e-8 * abs(x)
 
 
+def layer_question(random, subject):
+    p = between(random, max(subject.deepest, 1e-30) * 30, 0.9)
+    low = subject.rounded(quantile(subject, p, 1e-2)[0])
+    width = float(f"{(abs(low) + 1) * between(random, 1e-2, 10):.2g}")
+    (first, first_error), (last, last_error) = subject.excess(low), subject.excess(low + width)
+    text = f"Layer({subject.text}, {width * subject.unit}, {low * subject.unit})"
+    return Question(
+        text, "expected_value", None, [((first - last) * subject.unit, (first_error + last_error) * subject.unit)]
+    )
+
+
 def question(seed, kinds=KINDS):
     random = np.random.default_rng([2026, seed])
     subject = kinds[seed % len(kinds)](random, pick(random, [1e-6, 1e-3, 1, 1, 250, 1e6, 1e9]))
+    if subject.has_layers and subject.excess is not None and random.random() < 0.3:
+        return layer_question(random, subject)
     function = pick(random, ["tail_probability"] * 2 + ["tail_curve", "value_at_risk", "expected_shortfall"])
     if function.startswith("tail"):
         depths = [between(random, subject.deepest, 0.9) for _ in range(3 if function == "tail_curve" else 1)]
@@ -452,7 +466,9 @@ def verdict(asked, seed, **options):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gr.AccuracyWarning)
-            found = getattr(gr, asked.function)(parse_model(asked.text), asked.at, rng=seed, **options)
+            found = getattr(gr, asked.function)(
+                parse_model(asked.text), *[asked.at][: asked.at is not None], rng=seed, **options
+            )
     except gr.InputError as error:
         return Verdict("refused", time.perf_counter() - started, [], str(error))
     seconds, found = time.perf_counter() - started, list(found) if asked.function == "tail_curve" else [found]

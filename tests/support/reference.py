@@ -60,7 +60,9 @@ _FAMILIES = {
 _CASES = json.loads(Path(__file__).with_name("cases.json").read_text(encoding="utf-8"))
 TAILS, RISK = _CASES["tails"], _CASES["risk"]
 BOOKS = json.loads(Path(__file__).with_name("books.json").read_text(encoding="utf-8"))
-MEASURES = {"probability": "tail_probability"} | {name: name for name in ("value_at_risk", "expected_shortfall")}
+MEASURES = {"probability": "tail_probability"} | {
+    name: name for name in ("value_at_risk", "expected_shortfall", "expected_value")
+}
 
 
 def model_of(text):

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Bools, Floats, Words, log_complement
+from gpurare.laws.device.atoms import NO_ATOMS, Atoms
 from gpurare.laws.device.piecewise import Piecewise, evaluate
 
 LARGEST_VALUE = 1e300
 LARGEST_COORDINATE = 700.0
+_LOG_DENSITY_OF_ATOM = math.log(1e200)
 MANTISSA = np.uint64(2**52 - 1)
 
 
@@ -93,36 +95,55 @@ def _by_side(right: Bools, values: Floats, on_right: Any, on_left: Any) -> Float
 
 
 class LawTable(NamedTuple):
-    """Tail, density and quantile of a continuous law, with relative accuracy in both tails."""
+    """Tail, density and quantile of a law, with relative accuracy in both tails."""
 
-    centre: float
+    centre: float  # this and the sides are those of the smooth part
     right: Side
     left: Side
+    atoms: Atoms = NO_ATOMS
 
     def reflected(self) -> "LawTable":
         """The law of -X."""
-        return LawTable(-self.centre, self.left, self.right)
+        return LawTable(-self.centre, self.left, self.right, self.atoms.reflected())
+
+    def smooth_log_tail(self, x: Floats) -> Floats:
+        return _by_side(x >= self.centre, x, self.right.log_tail, lambda v: log_complement(self.left.log_tail(-v)))
 
     def log_tail(self, x: Any) -> Floats:
         x = np.asarray(x, dtype=float)
-        return _by_side(x >= self.centre, x, self.right.log_tail, lambda v: log_complement(self.left.log_tail(-v)))
+        if not self.atoms.size:
+            return self.smooth_log_tail(x)
+        with np.errstate(divide="ignore"):
+            smooth = np.exp(self.smooth_log_tail(x)) if self.atoms.smooth else np.zeros(x.shape)
+            return np.minimum(np.log(self.atoms.tail(x, smooth)), 0.0)
 
     def tail(self, x: Any) -> Floats:
         return np.exp(self.log_tail(x))
 
     def log_density(self, x: Any) -> Floats:
+        """Huge at an atom."""
         x = np.asarray(x, dtype=float)
-        return _by_side(x >= self.centre, x, self.right.log_density, lambda v: self.left.log_density(-v))
+        logs = _by_side(x >= self.centre, x, self.right.log_density, lambda v: self.left.log_density(-v))
+        if not self.atoms.size:
+            return logs
+        with np.errstate(divide="ignore"):
+            return np.where(self.atoms.holds(x), _LOG_DENSITY_OF_ATOM, logs + np.log(self.atoms.smooth))
 
     def upper_quantile(self, log_tail: Any) -> Floats:
-        """The x with log P(X > x) = `log_tail`."""
-        log_tail = np.asarray(log_tail, dtype=float)
-        return _by_side(
+        """The least x with log P(X > x) <= `log_tail`."""
+        log_tail, atom = np.asarray(log_tail, dtype=float), None
+        if self.atoms.size:
+            atom, within = self.atoms.at(np.exp(log_tail))
+            log_tail = np.log(within)
+            if not self.atoms.smooth:
+                return atom
+        x = _by_side(
             log_tail <= self.right.log_mass,
             log_tail,
             self.right.quantile,
             lambda v: -self.left.quantile(log_complement(v)),
         )
+        return x if atom is None else np.where(np.isnan(atom), x, atom)
 
     def lower_quantile(self, log_probability: Any) -> Floats:
         return -self.reflected().upper_quantile(log_probability)

@@ -71,6 +71,11 @@ class Sampler(NamedTuple):
             subrows = _fitted(exact(np.repeat(upper[split], _SUBROWS), start, narrow), narrow / start)
         return cls(table, cache_aligned(np.vstack([front, rows, subrows])))
 
+    @staticmethod
+    def tail_at(words: Words) -> Floats:
+        """The tail probability that each draw inverts. It orders equal draws too."""
+        return np.where(words >> 63 == 1, uniform(words) / 2, 1 - uniform(words) / 2)
+
     def draw(self, words: Words) -> Floats:
         upper, doubled = words >> 63, uniform(words)
         bits = doubled.view(np.uint64)

@@ -58,8 +58,8 @@ def _log_part(x: Law, y: Law, knots: tuple[Floats, Floats], total: Floats, cut: 
     return result
 
 
-def log_tail_of_sum(x: Law, y: Law, totals: Floats) -> Floats:
-    """log P(X + Y > total).
+def _smooth_sum(x: Law, y: Law, totals: Floats) -> Floats:
+    """For laws with no atoms.
 
     The plane is cut half-way, so that each law is integrated in its own variable: total - X
     would round away the detail of Y when the total is large.
@@ -74,3 +74,24 @@ def log_tail_of_sum(x: Law, y: Law, totals: Floats) -> Floats:
             one_large = np.logaddexp(_log_part(x, y, knots, total, cut_x), _log_part(y, x, knots[::-1], total, cut_y))
             results.append(np.logaddexp(one_large, x.table.log_tail(cut_x) + y.table.log_tail(cut_y)))
     return np.concatenate(results).reshape(totals.shape)
+
+
+def _over_atoms(x: Law, y: Law, totals: Floats) -> Floats:
+    """log P(X is an atom, X + Y > total)."""
+    results = []
+    for total in np.array_split(totals.ravel(), totals.size * len(x.values) // _INTERVALS_AT_ONCE + 1):
+        clock.check()
+        results.append(log_sum_exp(np.log(x.masses) + y.table.log_tail(total[:, None] - x.values), axis=1))
+    return np.concatenate(results).reshape(totals.shape)
+
+
+def log_tail_of_sum(x: Law, y: Law, totals: Floats, atoms_too: bool = True) -> Floats:
+    """log P(X + Y > total). Without `atoms_too`, the outcomes in which both are atoms are left out."""
+    logs = np.full(totals.shape, -np.inf)
+    if x.smooth is not None and y.smooth is not None:
+        logs = _smooth_sum(x.smooth, y.smooth, totals) + math.log(x.weight * y.weight)
+    if len(y.values) and x.smooth is not None:
+        logs = np.logaddexp(logs, _over_atoms(y, x.smooth, totals) + math.log(x.weight))
+    if len(x.values) and (other := y if atoms_too else y.smooth) is not None:
+        logs = np.logaddexp(logs, _over_atoms(x, other, totals) + (0.0 if atoms_too else math.log(y.weight)))
+    return logs

@@ -104,6 +104,16 @@ def _from_tail(axis: Axis, log_tail: Function, edges: Floats) -> Panels:
     return _sound_part(axis, Panels(*fitted))
 
 
+def from_exact_tail(axis: Axis, log_tail: Function, breaks: Floats) -> Panels:
+    """For a tail function that needs no testing, as far as doubles hold it."""
+    probes = _with_breaks(axis, _probes(axis), breaks)
+    alive = int(np.append(log_tail(axis.position(probes)) > _UNDERFLOW, False).argmin())
+    if 0 < alive < len(probes):
+        end = last_true(lambda z: log_tail(axis.position(z)) > _UNDERFLOW, probes[alive - 1], probes[alive], 2)
+        probes = np.union1d(probes[:alive], end)
+    return _from_tail(axis, log_tail, probes)
+
+
 def per_coordinate(axis: Axis, log_density: Function, z: Floats) -> tuple[Floats, Floats]:
     """The log density of y and of z."""
     y = axis.position(z)

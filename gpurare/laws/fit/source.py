@@ -14,6 +14,10 @@ from gpurare.laws.law import Law
 
 _UNSOUND = 1e-5  # a total this far from 1 is a mistake in the law
 _ROUNDING = 1e-9  # and one this near is what integration leaves
+_FAR = 1e290
+_FLAT = 1e-3  # the log tail of a density falls faster than this towards the end of its support
+_SUDDEN = 100.0  # a fall this many times that of the panels beside it, in a panel as narrow as they get, is a jump
+_ATOM_ADVICE = "For a law with atoms, such as a capped loss, use Layer, Mixture or Empirical"
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ def _axes(source: Source) -> tuple[Axis, Axis]:
     if not (scale > 1e-13 * abs(centre) and 1e-280 < scale < 1e280 and source.low < centre < source.high):
         raise InputError(
             f"{source.name} cannot be tabulated: its quartiles ({first:g}, {centre:g}, {third:g}) "
-            "must be distinct, finite floating-point numbers"
+            f"must be distinct, finite floating-point numbers. {_ATOM_ADVICE}"
         )
     right, left = centre - scale, -centre - scale
     return Axis(right, centre - right, source.high), Axis(left, -centre - left, -source.low)
@@ -91,6 +95,18 @@ def _with_quartiles(source: Source) -> Source:
     return replace(source, quartiles=landmarks.rough_quartiles(source.log_pdf, source.low, source.high))
 
 
+def _atom_in(axis: Axis, panels: Panels) -> float | None:
+    """Where one side's tail jumps, or stops short of 0 at the end of the support."""
+    widths, falls = np.ptp(panels.nodes, axis=1), panels.log_tail[:, 0] - panels.log_tail[:, -1]
+    beside = np.maximum(np.append(0.0, falls[:-1]), np.append(falls[1:], 0.0))
+    is_above_rounding = panels.log_tail[:, 0] + np.log(np.maximum(falls, 0.0)) > math.log(_ROUNDING / 1000)
+    jumps = (widths < _ROUNDING) & (falls > 10 * _ROUNDING) & (falls > _SUDDEN * beside) & is_above_rounding
+    if jumps.any():
+        return float(axis.position(panels.nodes[jumps][0, 0]))
+    is_flat = falls[-1] < _FLAT * widths[-1] and panels.log_tail[-1, -1] > math.log(_ROUNDING / 1000)
+    return axis.end if math.isfinite(axis.end) and is_flat else None
+
+
 def tabulate(source: Source) -> Law:
     """Tabulate a normalised law, checking its tails against its density."""
     with np.errstate(all="ignore"):
@@ -98,10 +114,17 @@ def tabulate(source: Source) -> Law:
         axes, panels, total = _fitted(source, landmarks.FIRST_LOOK if source.may_hide_parts else 0)
         if source.may_hide_parts and total < 1 - _ROUNDING:
             axes, panels, total = _fitted(source, landmarks.CLOSE_LOOK)
+        atoms = [_atom_in(*side) for side in zip(axes, panels, strict=True)] if source.may_hide_parts else []
+    for atom, sign in zip(atoms, (1, -1), strict=False):
+        if atom is not None:
+            raise InputError(
+                f"the distribution function of {source.name} jumps at {sign * atom + 0:.6g}. {_ATOM_ADVICE}"
+            )
     if not abs(total - 1) < _UNSOUND:
         raise InputError(
             f"{source.name} is not a sound law: its density and distribution function disagree, or do not "
-            f"integrate to 1 (found {total:.6g}). If the rest lies in a narrow part far out, build it as a Mixture"
+            f"integrate to 1 (found {total:.6g}). If the rest lies in a narrow part far out, build it as a Mixture. "
+            f"{_ATOM_ADVICE}"
         )
     explained = _ROUNDING + 10 * sum(-np.diff(np.exp(side.log_tail[:, [0, -1]]))[:, 0] @ side.error for side in panels)
     for side in panels:
@@ -133,3 +156,28 @@ def tabulate_density(name: str, log_density: Function, low: float, high: float, 
     law = Law(name, (right, left), (above, below), float(quartiles[1]), np.empty(0))
     law.log_total += peak
     return law
+
+
+def _quartiles(log_sf: Function, points: Floats) -> tuple[float, float, float]:
+    """Found between ascending points that span them."""
+    found = []
+    for log_tail in np.log([0.75, 0.5, 0.25]):
+        after = int(np.clip(np.sum(log_sf(points) > log_tail), 1, len(points) - 1))
+        found.append(sides.last_true(lambda x, level=log_tail: log_sf(x) > level, points[after - 1], points[after], 3))  # type: ignore[misc]
+    return found[0], found[1], found[2]
+
+
+def tabulate_tails(
+    name: str, ends: tuple[float, float], log_sf: Function, log_cdf: Function, breaks: Floats, marks: Floats
+) -> Law:
+    """Tabulate tails that are known to be sound. They are smooth between `breaks`, and `marks` span their bulk."""
+    breaks = np.unique(breaks[(breaks > ends[0]) & (breaks < ends[1])])
+    points = np.unique(np.clip(np.concatenate([breaks, marks, ends]), max(ends[0], -_FAR), min(ends[1], _FAR)))
+    with np.errstate(all="ignore"):
+        quartiles = _quartiles(log_sf, points)
+        right, left = _axes(Source(name, *ends, quartiles, None, None, None))
+        above = sides.from_exact_tail(right, log_sf, breaks)
+        below = sides.from_exact_tail(left, lambda y: log_cdf(-y), -breaks)
+    if not (len(above.error) and len(below.error)):
+        raise InputError(f"{name} cannot be tabulated: it is too irregular near its median")
+    return Law(name, (right, left), (above, below), quartiles[1], breaks)

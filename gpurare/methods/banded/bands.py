@@ -21,6 +21,7 @@ _GENTLEST = 0.02  # and one that gains this little over the whole problem does n
 _RESOLVED = 1e-13  # of the law's scale
 _LEAST_RANGE = 10.0  # of the tilts
 _TILTS = (8, 96)  # the least and most, at two for each factor of e
+_INNER_EDGE = 0.5 - 1e-9  # of a lump, short of any atom that ends there
 _RARE = 0.05  # the chance that a replicate has an increment beyond the bottom band, or in the lower lump
 
 
@@ -38,12 +39,12 @@ class Bands:
         cells = Cells.of(law, math.log(_RARE / n), max(log_top_tail, -LARGEST_LOG))
         lump = len(cells.masses) - 1
         places = np.zeros(lump + 1)
-        places[[0, lump]] = 0.5
+        places[[0, lump]] = _INNER_EDGE, -_INNER_EDGE
         x = np.maximum.accumulate(cells.at(np.arange(lump + 1), places))
         bottom = min(cells.first_upper + int(np.sum(cells.starts[cells.first_upper :] > _RARE / n)), lump)
-        near, far = np.maximum(x[[bottom, lump]] - law.table.centre, _NEAREST * law.scale)
+        near, far = np.maximum(x[[bottom, lump]] - law.centre, _NEAREST * law.scale)
         cuts = np.geomspace(near, far, int(np.clip(math.log(far / near, _NARROWEST), 1, most)) + 1)[1:-1]
-        inner = np.clip(np.searchsorted(x, law.table.centre + cuts), bottom, lump)
+        inner = np.clip(np.searchsorted(x, law.centre + cuts), bottom, lump)
         return cls(law, cells, x, np.unique([0, bottom, *inner, lump, lump + 1]))
 
     def __len__(self) -> int:

@@ -27,7 +27,7 @@ from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Payoff
 from gpurare.problems import Goal, Problem
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumGoal, SumProblem
 from gpurare.problems.walks import WalkGoal
 
 _MOST_BANDS = 256
@@ -56,13 +56,13 @@ class BandedKernel(Kernel):
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
         total, members = np.zeros((2, len(stream)))
-        largest = np.full(len(stream), -np.inf)
+        least = np.ones(len(stream))
 
         def add(owner: Ints, words: Words, choice: Choice, first: int) -> None:
             item = choice.pick(words)
             x = self.cells.draw(first + item, words)
             np.add.at(total, owner, x)
-            np.maximum.at(largest, owner, x)
+            np.minimum.at(least, owner, self.cells.tail_at(first + item, words))
             np.add.at(log_weight, owner, choice.log_weights[item])
             np.add.at(members, owner, 1.0 * (first + item >= self.first_in_band))
 
@@ -71,7 +71,7 @@ class BandedKernel(Kernel):
         add(np.arange(len(stream)), stream.words(Purpose.SPECIAL)[0], self.in_band, self.first_in_band)
         if self.left_to_other.slope:
             members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))
-        return self.payoff(self.cells.table, total, largest, log_weight - np.log(members), stream)
+        return self.payoff(self.cells.table, total, np.log(least), log_weight - np.log(members), stream)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Banded(Surveyor):
         self._set("bands", whole_number(self.bands, "bands", 1, _MOST_BANDS))
 
     def form_of(self, problem: Problem) -> Problem:
-        return super().form_of(problem.as_sum or problem)
+        return super().form_of(problem if isinstance(problem, SumProblem) else problem.as_sum or problem)
 
     def pilot(self, goal: Goal, plan: Plan) -> Pilot:
         """For a sum's tail it also estimates the second moment of `conditional`."""
@@ -99,7 +99,7 @@ class Banded(Surveyor):
             return Pilot(plan)
         # Near enough to the answer that the squares neither overflow nor vanish.
         log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + TINY) - _LOOSEST_CEILING)
-        payoff = Payoff.of(goal)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
+        payoff = Payoff.of(goal, goal.law)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
         parts = tuple(replace(part, kernel=replace(part.kernel, payoff=payoff)) for part in plan.parts)  # type: ignore[call-arg]
         constant = np.append(plan.constant, np.zeros(len(goal.thresholds)))
         return Pilot(replace(plan, parts=parts, constant=constant), log_unit)
@@ -130,7 +130,7 @@ class Banded(Surveyor):
         with np.errstate(over="ignore", invalid="ignore"):
             strata = strata_of(goal, bands, pairs)
             tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
-        payoff, parts = Payoff.of(goal), []
+        payoff, parts = Payoff.of(goal, goal.law), []
         for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
             band = stratum.band
             log_bias = (pairs.sizes - 2) * below_cuts[band]

@@ -93,7 +93,7 @@ def count_importance(goal: SumGoal, bands: Bands, stratum: Stratum, sizes: Float
     stride = len(sizes) // _MOST_SIZES + 1
     others = np.append(sizes[::stride], sizes[-1])[:, None] - 2
     sums = forced + others * mean + _DEVIATIONS * np.hypot(np.sqrt(others) * deviation, forced_deviation)
-    log_tails = goal.law.table.log_tail(np.maximum(least_maxima(goal, bands)[band], goal.threshold - sums))
+    log_tails = goal.law.log_reaching(np.maximum(least_maxima(goal, bands)[band], goal.threshold - sums))
     log_tails -= np.logaddexp(0, stratum.left_to_other.at(sums))
     logs = np.maximum((log_tails - theta * sums - _DEVIATIONS**2 / 4).max(axis=1), _NOTHING)
     return logs[:-1] if stride == 1 else np.repeat(np.maximum(logs[:-1], logs[1:]), stride)[: len(sizes)]

@@ -29,7 +29,7 @@ def _telling_maximum(goal: SumGoal, bands: Bands, tilt: float) -> float:
     """The c with P(X > c)^2 about E P(X > M)^2, where M is the bottom band's maximum under `tilt`."""
     x = bands.x[: bands.edges[1]]
     log_below = np.logaddexp.accumulate(bands.log_masses[: len(x)] + tilt * x)
-    log_tails = goal.law.table.log_tail(x)
+    log_tails = goal.law.log_reaching(x)
     best = np.max(log_tails + (goal.typical_count - 1) / 2 * (log_below - log_below[-1]))
     return float(x[np.sum(log_tails[1:] >= best)])
 
@@ -53,7 +53,7 @@ class Profile(NamedTuple):
         slopes, kink = np.diff(cumulants, axis=0) / np.diff(tilts)[:, None], goal.threshold - least
         sums, at_kink = np.vstack([slopes, kink]), np.fmin.reduce(cumulants - tilts[:, None] * kink)
         log_masses = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, at_kink])
-        log_payoffs = goal.law.table.log_tail(np.maximum(least, goal.threshold - sums))
+        log_payoffs = goal.law.log_reaching(np.maximum(least, goal.threshold - sums))
         return cls(tilts[tilts >= 0], cumulants[tilts >= 0], sums, log_masses, log_payoffs)
 
     def log_ratios(self) -> Floats:

@@ -10,13 +10,13 @@ from gpurare.core.stream import Stream
 from gpurare.laws.device.sampler import Sampler
 
 
-def sum_and_largest(law: Sampler, stream: Stream, counts: Ints) -> tuple[Floats, Floats]:
-    total, largest = np.zeros(len(stream)), np.full(len(stream), -np.inf)
+def sum_and_least_tail(law: Sampler, stream: Stream, counts: Ints) -> tuple[Floats, Floats]:
+    """The sum of the draws, and the log of the tail probability that the largest of them inverts."""
+    total, least = np.zeros(len(stream)), np.ones(len(stream))
     for owner, words in stream.increments(counts):
-        x = law.draw(words)
-        np.add.at(total, owner, x)
-        np.maximum.at(largest, owner, x)
-    return total, largest
+        np.add.at(total, owner, law.draw(words))
+        np.minimum.at(least, owner, law.tail_at(words))
+    return total, np.log(least)
 
 
 def run_walks(

@@ -1,86 +1,85 @@
 """The share of the answer whose largest term lies in one band, by one inversion at one tilt."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log1p, log_complement
-from gpurare.core.limits import LARGEST_LOG, TINY
+from gpurare.core.limits import TINY
+from gpurare.laws.generating import Generating
 from gpurare.methods.transform.book import Book
-from gpurare.methods.transform.rule import NOTHING, Rule, Spectrum
+from gpurare.methods.transform.rule import NOTHING, Points, Rule, Spectrum
 from gpurare.methods.transform.tilt import Bounds
+from gpurare.methods.transform.wave import Grid, Share, Wave, bounded_exp
 
 _EPSILON = float(np.finfo(float).eps)
-_FILTER_ORDER, _FILTER_DEPTH = 8, 36.0  # e^(-36 (omega / top)^8) is flat at 0, and at rounding level at the top
-_GRID_MARGIN = 2.5  # an atom at the threshold is 2.3 times the top octave's sum off, and anything smoother less
-_ROUNDING_MARGIN, _ROUNDING_STEPS = 2.0, 10.0  # the second is for the FFT and the exponentials
+_ROUNDING_STEPS = 10.0  # for the FFT and the exponentials
 _LOG_IGNORED = -45.0  # the tilted mass, over all terms, that need not be resolved
 _COMB_TILTS = 2.0 ** np.arange(7)  # times the band's own
+_PURE_SAVING, _MOST_TEETH = 16, 2**19  # atoms alone need one FFT in place of ten, so they may have more cells
 
 
-class Share(NamedTuple):
-    """A band's value at one threshold, its slope there, and the parts of its error."""
+class Terms(NamedTuple):
+    """One line's transforms: of the terms below the band, of those within it, and the logs of what they add up to."""
 
-    value: float
-    density: float = 0.0
-    grid: float = 0.0
-    aliasing: float = 0.0
-    rounding: float = 0.0
-    tables: float = 0.0
+    below: Spectrum
+    within: Spectrum
+    logs: Any  # log phi, over both
+    drop: Any  # log(phi below / phi), with relative accuracy
+    magnitude: float  # the expected terms outside the cell at 0
 
-    @property
-    def error(self) -> float:
-        return self.grid + self.aliasing + self.rounding + self.tables
-
-
-class _Samples(NamedTuple):
-    """The band's transform at s = theta - i omega, in units of e^log_unit."""
-
-    theta: float
-    period: float
-    log_unit: float
-    s: Any
-    values: Any
-    noise: Floats
-    relative_error: float  # from the tables, and from rounding that is common to all frequencies
+    @classmethod
+    def of(cls, below: Spectrum, within: Spectrum, numbers: list[float], is_split: bool) -> "Terms":
+        log_whole = np.logaddexp(below.log_total, within.log_total)
+        share, rest = (math.exp(part.log_total - log_whole) * (log_whole > NOTHING) for part in (within, below))
+        logs, drop = log_whole + log1p(share * within.change + rest * below.change + 0j), None
+        if is_split:
+            part = share * (1 + within.change) * np.exp(log_whole - logs)
+            drop = np.where(np.abs(part) < 1 / 2, log1p(-part), below.log_total + log1p(below.change + 0j) - logs)
+        return cls(below, within, logs, drop, numbers[0] * below.outside + numbers[1] * within.outside)
 
 
-def _exp(log: float) -> float:
-    return math.exp(min(log, LARGEST_LOG))
+class Whole(NamedTuple):
+    """The log transform of all the lines with no term above the band, and what leaving out the band changes it by."""
+
+    logs: Any
+    gain: Any
+    magnitude: float
 
 
 class Band:
     """The outcomes with no term above `book.cuts(high)` and, unless `low` is 0, at least one above `book.cuts(low)`.
 
     Those with fewer than two terms are left out, since the book knows them, and they are the least smooth.
+    Those made of atoms alone are inverted apart, on their own lattice, if the grid can hold that.
     """
 
     def __init__(self, book: Book, low: float, high: float, order: int):
         self.book, self.low, self.high, self.order = book, low, high, order
         ends = zip(book.lines, book.cuts(low) if low else [-math.inf] * len(book.lines), book.cuts(high), strict=True)
-        self.rules = [(Rule.between(law, -math.inf, cut), Rule.between(law, cut, top)) for (law, _), cut, top in ends]
+        self.rules = [(Rule.between(law, high=cut), Rule.between(law, cut, top)) for (law, _), cut, top in ends]
         self.bounds = Bounds.around_best(self._cumulant, book.threshold, max(book.length, high * book.widest_gap))
         self.cells, self.digits = 0, 0.0
-        self._samples: _Samples | None = None
+        self.grid: Grid | None = None
+        self.wholes: dict[bool, Whole] = {}  # by whether they are of atoms alone
+        self._waves: dict[bool, Wave] = {}
 
     def _cumulant(self, tilts: Floats, frequency: float = 0.0) -> Floats:
         """With a `frequency`, that of the terms which are too narrow for it."""
         total, gain = np.zeros((2, len(tilts)))
         for (_, count), rules in zip(self.book.lines, self.rules, strict=True):
             clock.check()
-            below, within = (
-                np.full(len(tilts), NOTHING)
-                if rule is None
-                else (rule.unresolved(frequency) if frequency else rule).log_mgf(tilts)
-                for rule in rules
-            )
-            whole = np.logaddexp(below, within)
-            total += count.log_value(whole)
+            whole = within = rules[1].rough(frequency).log_mgf(tilts)
             if self.low:
-                gain += count.log_gain(whole, -np.logaddexp(0.0, within - below))
+                below = rules[0].rough(frequency).log_mgf(tilts)
+                whole = np.logaddexp(below, within)
+                gain += count.log_gain(whole, -np.logaddexp(0.0, np.where(within > NOTHING, within - below, NOTHING)))
+            total += count.log_value(whole)
         return np.where(np.isfinite(total), total + log_complement(gain), total) if self.low else total
 
     @property
@@ -90,65 +89,97 @@ class Band:
     def log_bound(self, threshold: float) -> float:
         return float(self.bounds.logs(threshold, self.order).min())
 
+    def _grid_for(self, theta: float, period: float) -> Grid:
+        spacing, is_mixed = self.book.spacing, self.book.is_smooth_anywhere
+        most = self.cells / 2 if is_mixed else min(_PURE_SAVING * self.cells, _MOST_TEETH)
+        if spacing is None or period > most * spacing:
+            return Grid(theta, period, self.cells)
+        teeth = 2 * next_fast_len(math.ceil(period / spacing / 2), real=True)
+        # Each tooth is a whole number of cells, and the frequencies go on past the last that the lattice has.
+        cells = 2 * teeth * (next_fast_len(math.ceil(self.cells / teeth / 2), real=True) if is_mixed else 1)
+        return Grid(theta, teeth * spacing, max(cells, 4 * (teeth == 2) * teeth), teeth)
+
     def sample(self, cells: int, digits: float) -> None:
         self.cells, self.digits = cells, digits
         theta, period = self.bounds.choice(self.book.threshold, self.order, digits)
-        self._samples = self._sampled(theta, period) if math.isfinite(period) else None
-        vars(self).pop("_comb_bounds", None)
+        self.grid = grid = self._grid_for(theta, period) if math.isfinite(period) else None
+        for name in ("_comb_bounds", "_loads"):
+            vars(self).pop(name, None)
+        if grid is not None:
+            kinds = [False] * (self.book.is_smooth_anywhere or not grid.teeth) + [True] * (grid.teeth > 0)
+            self._waves = self.apart({atomic: self._wave(grid, atomic) for atomic in kinds})
 
-    def _sampled(self, theta: float, period: float) -> _Samples:
-        size, width = self.cells // 2, period / self.cells
-        total, gain = np.zeros((2, size), dtype=complex)
-        singles, magnitude, relative_error = [], 0.0, 0.0
-        for (law, count), rules, log_one in zip(self.book.lines, self.rules, self.book.log_singles[1], strict=True):
-            clock.check()
-            found = [NOTHING if rule is None else float(rule.log_mgf(np.array([theta]))[0]) for rule in rules]
+    @staticmethod
+    def apart(waves: dict[bool, Wave]) -> dict[bool, Wave]:
+        """Takes the sums of atoms alone out of the wave of all sums."""
+        return waves | {False: waves[False].minus(waves[True])} if len(waves) == 2 else waves
+
+    @cached_property
+    def _loads(self) -> tuple[list[list[tuple[float, float]]], float]:
+        """For each line's two rules, the log tilted mass and about how many terms it gives; and the tables' error."""
+        assert self.grid is not None
+        loads, error, theta = [], 0.0, self.grid.theta
+        for (law, count), rules in zip(self.book.lines, self.rules, strict=True):
+            found = [float(rule.rough().log_mgf(np.array([theta]))[0]) for rule in rules]
             at_theta = np.logaddexp(found[0], found[1])
-            terms = _exp(float(count.log_slope(np.array([at_theta]))[0]) + at_theta)
-            spectra = []
-            for k, rule in enumerate(rules):
-                if rule is None:
-                    spectra.append(Spectrum(NOTHING, np.zeros(size), 0.0))
+            terms = bounded_exp(float(count.log_slope(np.array([at_theta]))[0]) + at_theta) if at_theta > NOTHING else 0
+            numbers = [terms * math.exp(log - at_theta) for log in found]
+            numbers[1] = max(numbers[1], bool(self.low) / len(self.rules))  # the band has one at least
+            loads.append(list(zip(found, numbers, strict=True)))
+            for rule, log, number in zip(rules, found, numbers, strict=True):
+                middles = np.append((rule.edges[:-1] + rule.edges[1:]) / 2, rule.rough_atoms.x)
+                if not len(middles):
                     continue
-                # About how many terms come from this rule: the band has one at least.
-                number = max(terms * math.exp(found[k] - at_theta), bool(self.low) and k)
-                fine = rule.resolving(width, theta, found[k] + _LOG_IGNORED - math.log1p(number))
-                spectra.append(Spectrum.of(fine.x, fine.log_weights, theta, period, self.cells))
-                magnitude += number * spectra[-1].outside
-                weights = np.exp(rule.log_weights + theta * rule.x - found[k]).sum(axis=1)
-                middles = (rule.edges[:-1] + rule.edges[1:]) / 2
+                by_interval, by_atom = (np.exp(w + theta * x - log) for x, w in (rule.smooth, rule.rough_atoms))
                 # An error e in the tail moves the mean of e^(theta X) by about e theta |X - median|.
-                leverage = theta * np.minimum(np.abs(middles - law.table.centre), law.high - middles)
-                relative_error += number * float(weights @ (law.error_at(middles) * leverage))
-            below, within = spectra
-            log_whole = np.logaddexp(below.log_total, within.log_total)
-            share, rest = math.exp(within.log_total - log_whole), math.exp(below.log_total - log_whole)
-            logs = log_whole + log1p(share * within.change + rest * below.change)
-            total += count.log_value(logs)
-            if self.low:
-                part = share * (1 + within.change) * np.exp(log_whole - logs)
-                direct = below.log_total + log1p(below.change) - logs
-                gain += count.log_gain(logs, np.where(np.abs(part) < 1 / 2, log1p(-part), direct))
-            singles.append((log_one + within.log_total, within.change))
-            relative_error += count.error + terms * (count.error_per_term + _EPSILON)
+                leverage = theta * np.abs(middles - law.centre)
+                leverage[: len(by_interval)] = np.minimum(leverage, theta * (law.high - middles))[: len(by_interval)]
+                error += number * float(
+                    np.append(by_interval.sum(axis=1), by_atom) @ (law.error_at(middles) * leverage)
+                )
+            error += count.error + terms * (count.error_per_term + _EPSILON)
+        return loads, error
 
-        s = theta - 2j * math.pi / period * np.arange(size)
-        logs = total - total[0].real
-        values, log_unit = np.exp(logs), float(total[0].real)
+    def lines(self, atomic: bool) -> Iterator[tuple[Generating, list[Points], Terms]]:
+        """Each line's count, its points below and within the band, and their transforms on the grid."""
+        grid = self.grid
+        assert grid is not None
+        for (_, count), rules, loads in zip(self.book.lines, self.rules, self._loads[0], strict=True):
+            clock.check()
+            points = []
+            for rule, (log, number) in zip(rules, loads, strict=True):
+                atoms, floor = rule.atoms, log + _LOG_IGNORED - math.log1p(number)
+                if grid.teeth:
+                    atoms = atoms._replace(x=np.rint(atoms.x * (grid.teeth / grid.period)) * (grid.period / grid.teeth))
+                smooth = () if atomic else (rule.resolving(grid.period / grid.cells, grid.theta, floor),)
+                points.append(Points.joined(atoms, *smooth))
+            below, within = (Spectrum.of(some, grid.theta, grid.period, grid.cells) for some in points)
+            yield count, points, Terms.of(below, within, [number for _, number in loads], bool(self.low))
+
+    def wave_of(self, whole: Whole) -> Wave:
+        assert self.grid is not None
+        log_unit = max(float(whole.logs[0].real), NOTHING)
+        logs = whole.logs - log_unit
+        values = np.exp(logs)
         if self.low:
-            is_small = np.abs(gain) < 1
-            values = np.where(is_small, -values * np.expm1(gain * is_small), values - np.exp(logs + gain))
+            is_small = np.abs(whole.gain) < 1
+            values = np.where(is_small, -values * np.expm1(whole.gain * is_small), values - np.exp(logs + whole.gain))
             unit = max(abs(values[0]), TINY)
             values, log_unit = values / unit, log_unit + math.log(unit)
-        phases = np.abs(logs) + np.abs(s.imag * self.book.threshold)
-        noise = _EPSILON * np.abs(values) * (np.minimum(phases, 1 / _EPSILON) + magnitude + _ROUNDING_STEPS)
-        for log_weight, change in singles:
-            if log_weight > log_unit + _LOG_IGNORED:
-                values -= _exp(log_weight - log_unit) * (1 + change)
-        if not self.low:
-            values -= _exp(self.book.log_singles[0] - log_unit)
-        relative_error += _EPSILON * (abs(log_unit) + theta * abs(self.book.threshold))
-        return _Samples(theta, period, log_unit, s, values, noise, relative_error)
+        phases = np.minimum(np.abs(logs) + np.abs(self.grid.s.imag * self.book.threshold), 1 / _EPSILON)
+        return Wave(log_unit, values, _EPSILON * np.abs(values) * (phases + whole.magnitude + _ROUNDING_STEPS))
+
+    def _wave(self, grid: Grid, atomic: bool) -> Wave:
+        total, gain = np.zeros((2, grid.cells // 2), dtype=complex)
+        log_none, log_ones = self.book.log_singles
+        singles, magnitude = Wave(NOTHING if self.low else log_none, np.ones(1), np.zeros(1)), 0.0
+        for (count, _, terms), log_one in zip(self.lines(atomic), log_ones, strict=True):
+            total += count.log_value(terms.logs)
+            gain += count.log_gain(terms.logs, terms.drop) if self.low else 0.0
+            magnitude += terms.magnitude
+            singles = singles.plus(Wave(log_one + terms.within.log_total, 1 + terms.within.change, np.zeros(1)))
+        self.wholes[atomic] = Whole(total, gain, magnitude)
+        return self.wave_of(self.wholes[atomic]).minus(singles)
 
     @cached_property
     def _comb_bounds(self) -> Bounds:
@@ -157,34 +188,35 @@ class Band:
         Terms that cluster near a lattice give the sum a comb, and one finer than the cells leaves no trace in the
         frequencies that are sampled. Only such sums can have one.
         """
-        assert self._samples is not None
-        tilts = self._samples.theta * _COMB_TILTS
-        return Bounds(tilts, np.fmin(self._cumulant(tilts, math.pi * self.cells / self._samples.period), np.inf))
+        grid = self.grid
+        assert grid is not None
+        tilts = grid.theta * _COMB_TILTS
+        cumulants = self._cumulant(tilts, math.pi * grid.cells / grid.period)
+        if grid.teeth:
+            cumulants = cumulants + log_complement(np.fmin(self._cumulant(tilts, math.inf) - cumulants, 0.0))
+        return Bounds(tilts, np.fmin(cumulants, np.inf))
+
+    def inverted(self, waves: dict[bool, Wave], threshold: float) -> Share:
+        assert self.grid is not None
+        share = Share(0.0)
+        for atomic, wave in waves.items():
+            invert = self.grid.inverted_on_lattice if atomic else self.grid.inverted
+            share = share.plus(invert(wave, threshold, self.order))
+        return share
 
     def at(self, threshold: float) -> Share:
-        bound = _exp(self.log_bound(threshold))
-        if self._samples is None:
-            return Share(0.0, grid=bound)
-        theta, period, log_unit, s, values, noise, relative_error = self._samples
-        # The trapezoid rule for the integral of transform(s) e^(-s b) / (2 pi s^order), folded onto omega >= 0.
-        kernel = 2 * _exp(log_unit - theta * threshold) / (period * theta**self.order) * (theta / s) ** self.order
-        kernel[0] /= 2
-        terms = values * np.exp(-1j * s.imag * threshold) * kernel
-        depths = _FILTER_DEPTH * (np.arange(len(s)) / len(s)) ** _FILTER_ORDER
-        fine, coarse = np.exp(-depths), np.exp(-np.minimum(depths * 2**_FILTER_ORDER, LARGEST_LOG))
-        value, density = float(fine @ terms.real), float(fine @ (terms * s).real)
-        # The modulus sees an atom at the threshold, on which two real sums would agree.
-        grid = _GRID_MARGIN * abs((fine - coarse) @ terms)
-        width = period / self.cells
-        comb = _exp(float(self._comb_bounds.logs(threshold - width, self.order).min()))
-        tooth = abs(density) * width * (1 if self.order == 1 else theta * width)
-        return Share(
-            value,
-            density,
-            grid + tooth * min(comb / max(abs(value), TINY), 1.0),
-            _exp(self.bounds.log_aliasing(threshold, self.order, theta, period)),
-            _ROUNDING_MARGIN * float(np.hypot.reduce(fine * noise * np.abs(kernel))),
-            relative_error * abs(value),
+        if (grid := self.grid) is None:
+            return Share(0.0, grid=bounded_exp(self.log_bound(threshold)))
+        share, width, comb = self.inverted(self._waves, threshold), grid.period / grid.cells, 0.0
+        if False in self._waves:
+            comb = bounded_exp(float(self._comb_bounds.logs(threshold - width, self.order).min()))
+        tooth = abs(share.density) * width * (1 if self.order == 1 else grid.theta * width)
+        log_unit = max(wave.log_unit for wave in self._waves.values())
+        common = _EPSILON * (abs(log_unit) + grid.theta * abs(self.book.threshold)) if share.value else 0.0
+        return share._replace(
+            grid=share.grid + tooth * min(comb / max(abs(share.value), TINY), 1.0),
+            aliasing=bounded_exp(self.bounds.log_aliasing(threshold, self.order, grid.theta, grid.period)),
+            tables=(self._loads[1] + common) * abs(share.value),
         )
 
     def halves(self) -> list["Band"]:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.core import clock
-from gpurare.core.arrays import Floats
+from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law
-from gpurare.methods.transform.rule import Rule
+from gpurare.laws.mixed import spacing_of
+from gpurare.methods.transform.rule import Points, Rule
 
 _CAP_MARGIN = 1.1  # keeps the cut's kink away from the threshold, and serves thresholds a little higher
 _LEAST_GAP = 0.05  # of the sum's spread, from the cap's start to the cap
@@ -48,7 +49,7 @@ class Book:
         self._log_risk = self._tolerable_risk(rtol)
         self._floors, self._depths = self._floors_of_others()
         self._starts = np.array(
-            [min(law.table.centre, threshold - floor) for (law, _), floor in zip(lines, self._floors, strict=True)]
+            [min(law.centre, threshold - floor) for (law, _), floor in zip(lines, self._floors, strict=True)]
         )
         gaps = np.maximum(
             threshold - self._floors - self._starts, _LEAST_GAP * min(self.spread, abs(threshold) or math.inf)
@@ -59,6 +60,16 @@ class Book:
     def cuts(self, height: float) -> Floats:
         """Each line's bound on its terms, at a fraction of the way from its median to its cap."""
         return np.minimum(self._starts + height * self._gaps, [law.mesh[-1] for law, _ in self.lines])
+
+    @cached_property
+    def spacing(self) -> float | None:
+        """That of a lattice on which lie all the sums of atoms alone."""
+        spacings = [law.spacing for law, _ in self.lines if law.values.any()]
+        return None if None in spacings else spacing_of(np.array(spacings))
+
+    @cached_property
+    def is_smooth_anywhere(self) -> bool:
+        return any(law.weight for law, _ in self.lines)
 
     @property
     def widest_gap(self) -> float:
@@ -86,7 +97,7 @@ class Book:
         jump = max(self.threshold - self.centre, self.spread)
         points = np.append(jump, jump - np.minimum(self._left_depths(_LOG_RISKS).min(axis=0), 0.0))
         tails: Any = sum(
-            n * law.table.tail(law.table.centre + points) for (law, _), n in zip(self.lines, self._terms, strict=True)
+            n * law.table.tail(law.centre + points) for (law, _), n in zip(self.lines, self._terms, strict=True)
         )
         is_rare = np.exp(_LOG_RISKS) * tails[1:] <= _RISK_SHARE * rtol * min(tails[0], 1.0)
         return float(_LOG_RISKS[np.append(is_rare[:-1], True).argmax()])
@@ -97,16 +108,17 @@ class Book:
         is_positive = all(law.low >= 0 for law, _ in self.lines)
         if is_positive and self.centre < self.threshold * (_CAP_MARGIN - 1):
             return np.zeros(len(self.lines)), depths
-        centres = np.array([law.table.centre for law, _ in self.lines])
+        centres = np.array([law.centre for law, _ in self.lines])
         tilts = _FLOOR_TILTS / max(self.spread, float((centres - depths).max()), abs(self.centre) / 100)
         own, others = np.empty((2, len(self.lines), len(tilts)))
         for j, (law, count) in enumerate(self.lines):
             clock.check()
-            rule = Rule.whole(law)
-            rule = rule.part(0, int(np.searchsorted(rule.edges[:-1], centres[j] + _UNFELT / tilts[0])))
-            # The terms past the rule are lowered to its end, which keeps the bound a bound.
-            logs = rule._replace(x=np.maximum(rule.x, depths[j])).log_mgf(-tilts)
-            logs = np.logaddexp(logs, law.log_tail(rule.edges[-1]) - tilts * rule.edges[-1])
+            (x, log_weights), top = Rule.between(law).rough(), centres[j] + _UNFELT / tilts[0]
+            # The terms past `top` are lowered to it, which keeps the bound a bound.
+            lump = Points(np.array([top]), np.array([log_sum_exp(log_weights[x > top])]))
+            logs = Points.joined(Points(np.maximum(x[x <= top], depths[j]), log_weights[x <= top]), lump).log_mgf(
+                -tilts
+            )
             own[j], others[j] = count.log_value(logs) - count.log_value(np.zeros(1)), count.others.log_value(logs)
         floors = (self._log_risk - math.log(2) - _log_others(self.lines, own, others)) / tilts
         return np.fmax.reduce(floors, axis=1, initial=0.0 if is_positive else -math.inf), depths

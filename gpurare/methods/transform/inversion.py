@@ -9,8 +9,9 @@ import numpy as np
 from gpurare.core import clock
 from gpurare.core.limits import MIN_PROBABILITY
 from gpurare.methods.base import Solution
-from gpurare.methods.transform.band import Band, Share
+from gpurare.methods.transform.band import Band
 from gpurare.methods.transform.book import Book
+from gpurare.methods.transform.wave import Share
 
 _FIRST_CELLS = 2**10
 _DIGITS = 25.0  # natural ones, by which aliasing lies below Chernoff's bound at first
@@ -19,6 +20,7 @@ _MOST_TABLE_WORK = 2**13  # times the most cells: bounds the work on a count wit
 _MOST_BANDS = 48
 _NARROWEST = 1.01  # the least ratio of a band's ends
 _SCALES = 16.0  # the ratio of a band's ends, far above the threshold
+_FAR_CAP = 0.25  # a cap is far if the threshold lies within this share of the way to it
 _IGNORED = 1e-3  # of the allowed error: a band whose bound is less is not inverted
 _NOISE = 8.0  # a grid error within this many rounding errors is itself rounding
 _AIM = 0.9  # of the tolerance
@@ -35,7 +37,8 @@ Known = Callable[[float], tuple[float, float]]  # at a threshold, a part of the 
 
 def _first_bands(book: Book, order: int) -> list[Band]:
     """One, unless a heavy left tail has put the caps far above the threshold."""
-    lowest = min(2 * max(abs(book.threshold - book.centre), book.spread) / book.widest_gap, 1.0)
+    lowest = 2 * max(abs(book.threshold - book.centre), book.spread) / book.widest_gap
+    lowest = lowest if lowest < _FAR_CAP else 1.0
     heights = np.geomspace(1.0, lowest, math.ceil(-math.log(lowest, _SCALES)) + 1)
     return [Band(book, low, high, order) for high, low in pairwise([*heights.tolist(), 0.0])]
 

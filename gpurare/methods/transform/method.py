@@ -5,6 +5,7 @@ cap has a generating function, and Chernoff's tilt moves the threshold into the 
 FFT has relative accuracy.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,12 +42,12 @@ def _inversion(problem: SumProblem, threshold: float, rtol: float, order: int) -
 
 
 class _Solving(Solving):
-    def __init__(self, problem: SumProblem, most_cells: int):
-        self.problem, self.most_cells = problem, most_cells
+    def __init__(self, problem: SumProblem):
+        self.problem = problem
         self._recent: list[tuple[Inversion, float, float]] = []  # with the tolerance asked for, and the error reached
 
-    def at(self, threshold: float, rtol: float, excess: bool = False) -> Solution:
-        order = 1 + excess
+    def at(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Solution:
+        order, threshold = 1 + excess, threshold if excess else self.problem.nudged(threshold)
         with np.errstate(all="ignore"):
             for inversion, asked, reached in self._recent:
                 if inversion.order == order and threshold <= inversion.highest:
@@ -57,8 +58,11 @@ class _Solving(Solving):
                     if (found.obstacle is None or is_best) and found.value >= MIN_PROBABILITY:
                         return found
             inversion = _inversion(self.problem, threshold, rtol, order)
-            found = inversion.refine(threshold, rtol, self.most_cells)
-        self._recent = [(inversion, rtol, found.error / max(found.value, TINY)), *self._recent[: _KEPT - 1]]
+            found = inversion.refine(threshold, rtol, _MOST_QUICK_CELLS if quick else _MOST_CELLS)
+        self._recent = [
+            (inversion, math.inf if quick else rtol, found.error / max(found.value, TINY)),
+            *self._recent[: _KEPT - 1],
+        ]
         if not excess and found.value + found.error < 2 * MIN_PROBABILITY and found.value < MIN_PROBABILITY:
             raise too_small()
         if found.obstacle and not excess:
@@ -77,5 +81,5 @@ class Transform(Solver):
     reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
     gives_excess = True
 
-    def prepare(self, problem: SumProblem, quick: bool = False) -> Solving:
-        return _Solving(problem, _MOST_QUICK_CELLS if quick else _MOST_CELLS)
+    def prepare(self, problem: SumProblem) -> Solving:
+        return _Solving(problem)

@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 from gpurare.core.limits import LARGEST_LOG, TooSmall
 from gpurare.errors import InputError
 from gpurare.estimation.results import Result
-from gpurare.measures.scale import Scale, log_odds
-from gpurare.measures.search import COARSE, Quantile
+from gpurare.measures.finding.scale import Scale, log_odds
+from gpurare.measures.finding.search import COARSE, Quantile
 from gpurare.measures.tails import Tails
 
 _MOST_MOVES = 80

@@ -15,7 +15,7 @@ from gpurare.core.limits import LARGEST_LOG, TINY, TooSmall
 from gpurare.errors import InputError
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Result
-from gpurare.measures.scale import Scale, log_odds
+from gpurare.measures.finding.scale import Scale, log_odds
 from gpurare.measures.tails import Tails
 
 COARSE = 0.02  # the error of a rough height

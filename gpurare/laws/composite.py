@@ -1,0 +1,267 @@
+"""Laws that are made from other laws, or from data."""
+
+import hashlib
+import math
+import os
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import MAX_OBSERVATIONS, MAX_PARTS, MIN_PROBABILITY, is_sequence, real_number, real_numbers
+from gpurare.core.records import Record, explains_keywords
+from gpurare.errors import InputError
+from gpurare.laws.door import Composite, checked_law, describe, parts_of
+from gpurare.laws.mixed import merged
+from gpurare.laws.parts import Parts
+from gpurare.text.observations import observations_in, read_observations
+
+_WEIGHTS_OFF = 1.001e-5  # from a total of 1, as SciPy's Mixture allows
+_SHOWN_VALUES = 12
+_SAMPLE = 30  # fewer weighted values are a table of probabilities, whose largest is meant as a bound
+
+
+def given(parts: Parts, low: float, high: float, name: str, chance: float = 1.0) -> Parts:
+    """The law given low < X <= high, with the total mass `chance`."""
+    within = parts.between(low, high)
+    if chance and not (mass := within.mass) >= MIN_PROBABILITY:
+        bounds = [f"{word} {end:.12g}" for word, end in (("above", low), ("up to", high)) if math.isfinite(end)]
+        raise InputError(f"{name} has no probability {' and '.join(bounds)}")
+    return within.times(chance / mass) if chance else Parts()
+
+
+@explains_keywords({"lb": "'low'", "ub": "'high'", "lower": "'low'", "upper": "'high'"})
+@dataclass(frozen=True, repr=False)
+class Truncated(Record, Composite):
+    """A law given that low < X <= high.
+
+    Parameters
+    ----------
+    law : law
+        A SciPy distribution, or one of gpurare's laws.
+    low, high : float
+        The range, which leaves out `low` and takes in `high`.
+
+    Examples
+    --------
+    A count that is never 0:
+
+    >>> count = gr.Truncated(stats.poisson(2), low=0)
+    >>> round(gr.expected_value(count).value, 4)
+    2.313
+    """
+
+    law: Any
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __post_init__(self) -> None:
+        self._set("law", checked_law(self.law, "the truncated law"))
+        for end in ("low", "high"):
+            self._set(end, real_number(getattr(self, end), end))
+        if not self.low < self.high:
+            raise InputError(f"the range of Truncated is empty: low ({self.low:g}) must be below high ({self.high:g})")
+        parts_of(self)
+
+    def __repr__(self) -> str:
+        return self._written(describe(self.law), named_from=1)
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return (self.law,)
+
+    def terms(self) -> Hashable:
+        return self.low, self.high
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        return given(parts[0], self.low, self.high, describe(self.law))
+
+
+@explains_keywords({"probs": "'weights'", "p": "'weights'"}, aliases={"components": "laws"})
+@dataclass(frozen=True, repr=False)
+class Mixture(Record, Composite):
+    """One of several laws, picked at random.
+
+    Parameters
+    ----------
+    laws : sequence of laws
+        SciPy distributions, numbers, or gpurare's laws.
+    weights : sequence of float, optional
+        The chance of each, adding up to 1. By default they are equal.
+
+    Examples
+    --------
+    A count that is 0 in two years of five, and otherwise Poisson:
+
+    >>> count = gr.Mixture([0, stats.poisson(10)], weights=[0.4, 0.6])
+    >>> round(gr.expected_value(count).value, 9)
+    6.0
+    """
+
+    laws: Iterable[Any]
+    weights: Iterable[float] | None = None
+
+    def __post_init__(self) -> None:
+        if not is_sequence(self.laws) or not (laws := list(self.laws)):
+            raise InputError(f"Mixture takes a list of laws, as in Mixture([a, b]), not {describe(self.laws):.60}")
+        if len(laws) > MAX_PARTS:
+            raise InputError(f"the mixture has {len(laws):,} laws, past the limit of {MAX_PARTS:,}")
+        self._set("laws", tuple(checked_law(law, "each law of a mixture") for law in laws))
+        if self.weights is not None:
+            self._set("weights", weights := tuple(real_numbers(self.weights, "the weights")))
+            if len(weights) != len(laws):
+                raise InputError(f"the mixture has {len(laws)} laws but {len(weights)} weights")
+            if min(weights) < 0:
+                raise InputError(f"the weights of a mixture cannot be negative, as {min(weights):g} is")
+            if not abs(sum(weights) - 1) <= _WEIGHTS_OFF:
+                raise InputError(f"the weights of a mixture must add up to 1, not {sum(weights):.9g}")
+
+    def __repr__(self) -> str:
+        weights = "" if self.weights is None else f", weights={list(self.weights)}"
+        return f"Mixture([{', '.join(map(describe, self.laws))}]{weights})"
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return tuple(self.laws)
+
+    def terms(self) -> Hashable:
+        return tuple(self.weights or ())
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        weights = list(self.weights or [1.0] * len(parts))
+        return Parts.joined([part.times(weight / sum(weights)) for part, weight in zip(parts, weights, strict=True)])
+
+
+@explains_keywords({"weight": "'body_weight'"})
+@dataclass(frozen=True, repr=False)
+class Splice(Record, Composite):
+    """`body` given X <= threshold, or else `tail` given X > threshold.
+
+    Parameters
+    ----------
+    body, tail : law
+        Such as `Empirical` claims, and a generalised Pareto law with ``loc=threshold``.
+    threshold : float
+        Where the one gives way to the other.
+    body_weight : float, optional
+        P(X <= threshold). By default it is the body's own.
+
+    Examples
+    --------
+    >>> claim = gr.Splice(gr.Empirical([1, 2, 4, 30]), stats.genpareto(0.5, loc=10, scale=7), threshold=10)
+    >>> round(gr.tail_probability(claim, 24).value, 9)
+    0.0625
+    """
+
+    body: Any
+    tail: Any
+    threshold: float
+    body_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        for role in ("body", "tail"):
+            self._set(role, checked_law(getattr(self, role), f"the {role} of a splice"))
+        self._set("threshold", real_number(self.threshold, "the threshold of a splice"))
+        if math.isinf(self.threshold):
+            raise InputError("the threshold of a splice must be finite")
+        if self.body_weight is not None:
+            self._set("body_weight", weight := real_number(self.body_weight, "body_weight"))
+            if not 0 <= weight <= 1:
+                raise InputError(f"body_weight must be from 0 to 1, not {weight:g}")
+        parts_of(self)
+
+    def __repr__(self) -> str:
+        return self._written(describe(self.body), describe(self.tail), named_from=2)
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return self.body, self.tail
+
+    def terms(self) -> Hashable:
+        return self.threshold, self.body_weight
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        (body, tail), below, above = parts, (-math.inf, self.threshold), (self.threshold, math.inf)
+        if self.body_weight is not None:
+            weights = [self.body_weight, 1 - self.body_weight]
+        elif not (weights := [body.between(*ends).mass for ends in (below, above)])[1]:
+            raise InputError(
+                f"the body {describe(self.body)} has no probability above {self.threshold:.12g}, which leaves none "
+                "for the tail: give body_weight"
+            )
+        body = given(body, *below, f"the body {describe(self.body)}", weights[0])
+        return Parts.joined([body, given(tail, *above, f"the tail {describe(self.tail)}", weights[1])])
+
+
+class Empirical(Composite):
+    """The law of observed values.
+
+    It has nothing above the largest of them. For a tail beyond the data, use it as the body of a `Splice`.
+
+    Parameters
+    ----------
+    data : sequence, array, Series or path
+        Up to a million values, or a CSV, TSV or xlsx file of them. Empty cells are skipped.
+    weights : sequence of float, optional
+        One for each value, in any unit. For a file it may be the name of a column.
+    column : str or int, optional
+        The file's column, by its heading or its position from 0. It is needed if several hold numbers.
+
+    Examples
+    --------
+    >>> claims = gr.Empirical([1, 2, 3], weights=[0.5, 0.3, 0.2])
+    >>> round(gr.tail_probability(gr.Sum(claims, 2), 5, method="transform").value, 9)
+    0.04
+    """
+
+    def __init__(self, data: Any, weights: Any = None, column: str | int | None = None):
+        self._source = None
+        if isinstance(data, str | os.PathLike):
+            self._source = f"{Path(data).name!r}{'' if column is None else f', column={column!r}'}"
+            values, read = read_observations(Path(data), column, weights if isinstance(weights, str) else None)
+            weights = weights if read is None else read
+        elif column is not None and not hasattr(data, "columns"):
+            raise InputError("column picks a column of a file, and the data are not one")
+        elif column is not None and column not in data.columns:
+            raise InputError(f"the data have no column {column!r:.60}")
+        else:
+            values = observations_in(data if column is None else data[column], "the data")
+        if len(values) > MAX_OBSERVATIONS:
+            raise InputError(f"the data have {len(values):,} values, past the limit of {MAX_OBSERVATIONS:,}")
+        self._size, self._is_sample = len(values), weights is None or len(values) >= _SAMPLE
+        self._values, self._masses = merged(values, self._checked(weights, len(values)))
+        self._masses /= self._masses.sum()
+        self._digest = hashlib.sha256(self._values.tobytes() + self._masses.tobytes()).hexdigest()
+
+    @staticmethod
+    def _checked(weights: Any, size: int) -> Floats:
+        if weights is None:
+            return np.ones(size)
+        masses = observations_in(weights, "the weights")
+        if len(masses) != size:
+            raise InputError(f"the data have {size:,} values but {len(masses):,} weights")
+        if masses.min() < 0 or not masses.any():
+            raise InputError("the weights of the data cannot be negative, nor all 0")
+        return np.asarray(masses / masses.max())
+
+    def __repr__(self) -> str:
+        if self._source or len(self._values) > _SHOWN_VALUES:
+            return f"Empirical({self._source or f'<{self._size:,} values>'})"
+        weights = f", weights={self._masses.tolist()}" if np.ptp(self._masses) else ""
+        return f"Empirical({self._values.tolist()}{weights})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Empirical) and other.terms() == self.terms()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return ()
+
+    def terms(self) -> Hashable:
+        return self._digest, self._is_sample
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        largest = float(self._values[-1]) if self._is_sample else -math.inf
+        return Parts((), self._values, self._masses, largest_observation=largest)

@@ -1,0 +1,156 @@
+"""The door for anything that stands for a law: a SciPy distribution, a number, or one of our own."""
+
+import math
+import numbers
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurare.core.arrays import Floats
+from gpurare.core.limits import MAX_COUNT, real_number, whole_number
+from gpurare.core.records import Record
+from gpurare.errors import InputError
+from gpurare.laws import count_law, scipy_laws
+from gpurare.laws.calls import Memory
+from gpurare.laws.count_law import CountLaw
+from gpurare.laws.discrete import discrete_parts
+from gpurare.laws.law import Law
+from gpurare.laws.mixed import merged
+from gpurare.laws.parts import Parts
+
+_LARGEST = 1e280  # a table's limit
+_WHOLE = 1e-9  # the rounding that a layer's shift may leave in a count
+_made: Memory[Any] = Memory(96)
+
+
+class Composite:
+    """A law that is made from data or from other laws."""
+
+    def ingredients(self) -> tuple[Any, ...]:
+        """The laws that it is made from."""
+        raise NotImplementedError
+
+    def terms(self) -> Hashable:
+        """All else that defines it."""
+        raise NotImplementedError
+
+    def combined(self, parts: list[Parts]) -> Parts:
+        """From those of its ingredients."""
+        raise NotImplementedError
+
+    @property
+    def is_law(self) -> bool:
+        return True
+
+
+class _Made(NamedTuple):
+    key: Hashable  # equal for equal laws, and changed when a user's law is
+    parts: Parts
+
+
+def is_law(value: Any) -> bool:
+    return value.is_law if isinstance(value, Composite) else scipy_laws.is_distribution(value)
+
+
+def describe(value: Any) -> str:
+    return scipy_laws.describe(value) if scipy_laws.is_distribution(value) else repr(value)
+
+
+def checked_law(value: Any, role: str) -> Any:
+    """`value`, with a number as a float."""
+    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
+        if not abs(number := real_number(value, role)) < _LARGEST:
+            raise InputError(f"{role} must be finite and below {_LARGEST:g} in size, not {number:g}")
+        return number
+    if isinstance(value, Record) and not is_law(value):
+        raise InputError(f"{role} must be a law, and {value!r:.60} is a model")
+    if not isinstance(value, Composite):
+        scipy_laws.check_distribution(value, role)
+    return value
+
+
+def checked_count(value: Any) -> Any:
+    """`value`, with a number as an int."""
+    if isinstance(value, Composite) and value.is_law:
+        count_law_of(value)
+    elif not scipy_laws.is_distribution(value):
+        return whole_number(value, "the count", 0, MAX_COUNT)
+    else:
+        scipy_laws.check_distribution(value, "the count")
+        if not scipy_laws.is_discrete(value):
+            raise InputError(f"the count must be a discrete distribution, but {describe(value)} is continuous")
+    return value
+
+
+def _remembered(key: Hashable, source: Any, build: Any) -> Any:
+    return _made.get(key, source, build, lambda _: b"")
+
+
+def _made_of(value: Any) -> _Made:
+    if isinstance(value, float):
+        return _Made(value, Parts.atom(value))
+    if isinstance(value, Composite):
+        inner = [_made_of(law) for law in value.ingredients()]
+        key = (type(value).__name__, value.terms(), *(made.key for made in inner))
+        return _Made(key, _remembered(key, inner, lambda: value.combined([made.parts for made in inner])))
+    if scipy_laws.is_discrete(value):
+        parts = discrete_parts(value)
+        return _Made(("listed", id(parts)), parts)
+    law = scipy_laws.law_of(value)
+    return _Made(law, Parts.of(law))
+
+
+def parts_of(value: Any) -> Parts:
+    return _made_of(value).parts
+
+
+def law_of(value: Any) -> Law:
+    """The tables of what `checked_law` has passed."""
+    if scipy_laws.is_distribution(value) and not scipy_laws.is_discrete(value):
+        return scipy_laws.law_of(value)
+    made = _made_of(value)
+    law: Law = _remembered((Law, made.key), made, lambda: made.parts.law(describe(value)))
+    return law
+
+
+def _as_count(name: str, parts: Parts) -> CountLaw:
+    values, masses = merged(parts.values.round(), parts.masses)
+    if (
+        not all(piece.is_discrete for piece in parts.pieces)
+        or (np.abs(parts.values.round() - parts.values) > _WHOLE).any()
+    ):
+        raise InputError(f"the count {name} takes values that are not whole numbers")
+    low = min([*values[:1].tolist(), *(piece.low + 0.5 for piece in parts.pieces)])
+    high = max([*values[-1:].tolist(), *(piece.high for piece in parts.pieces)])
+    if low < 0:
+        raise InputError(f"the count {name} can be negative: its support starts at {low:g}")
+    if not len(values) or values[-1] > MAX_COUNT:
+        raise InputError(f"the count {name} is past the limit of {MAX_COUNT:,} terms")
+    if low == high:
+        return CountLaw.fixed(int(low))
+
+    def log_pmf(counts: Floats) -> Floats:
+        place = np.minimum(np.searchsorted(values, counts), len(values) - 1)
+        logs = np.where(values[place] == counts, np.log(masses[place]), -np.inf)
+        for piece in parts.pieces:
+            logs = np.logaddexp(logs, piece.log_density(np.asarray(counts, dtype=float)))
+        return logs
+
+    last = math.floor(high) if math.isfinite(high) else high
+    return CountLaw(name, log_pmf, int(low), last, int(values[masses.argmax()]), has_gaps=not parts.pieces)
+
+
+def count_law_of(value: Any) -> CountLaw:
+    """The law of what `checked_count` has passed."""
+    if not isinstance(value, Composite):
+        return count_law.count_law_of(value)
+    made = _made_of(value)
+    law: CountLaw = _remembered((CountLaw, made.key), made, lambda: _as_count(describe(value), made.parts))
+    return law
+
+
+def forget_tables() -> None:
+    """Derived tables are kept by the identity of these."""
+    _made.clear()
+    scipy_laws.forget_tables()
