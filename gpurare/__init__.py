@@ -7,11 +7,18 @@ from gpurare.errors import AccuracyWarning, BackendError, InputError
 
 if TYPE_CHECKING:
     from gpurare import methods
-    from gpurare.api import expected_shortfall, expected_value, tail_curve, tail_probability, value_at_risk
+    from gpurare.api import (
+        contributions,
+        expected_shortfall,
+        expected_value,
+        tail_curve,
+        tail_probability,
+        value_at_risk,
+    )
     from gpurare.batch import run_batch
     from gpurare.estimation.results import Curve, Estimate
     from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
-    from gpurare.models import Layer, Maximum, Queue, Ruin, Sum
+    from gpurare.models import Layer, Maximum, Portfolio, Queue, Ruin, Sum
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,11 +31,13 @@ __all__ = [
     "Layer",
     "Maximum",
     "Mixture",
+    "Portfolio",
     "Queue",
     "Ruin",
     "Splice",
     "Sum",
     "Truncated",
+    "contributions",
     "expected_shortfall",
     "expected_value",
     "methods",
@@ -41,10 +50,17 @@ __all__ = [
 # Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
 _HOMES = {
     "gpurare.batch": ("run_batch",),
-    "gpurare.api": ("expected_shortfall", "expected_value", "tail_curve", "tail_probability", "value_at_risk"),
+    "gpurare.api": (
+        "contributions",
+        "expected_shortfall",
+        "expected_value",
+        "tail_curve",
+        "tail_probability",
+        "value_at_risk",
+    ),
     "gpurare.estimation.results": ("Curve", "Estimate"),
     "gpurare.laws.composite": ("Empirical", "Mixture", "Splice", "Truncated"),
-    "gpurare.models": ("Layer", "Maximum", "Queue", "Ruin", "Sum"),
+    "gpurare.models": ("Layer", "Maximum", "Portfolio", "Queue", "Ruin", "Sum"),
 }
 
 

@@ -9,8 +9,8 @@ from gpurare.core.limits import is_sequence, real_number, real_numbers
 from gpurare.errors import AccuracyWarning, InputError
 from gpurare.estimation.results import Curve, Estimate
 from gpurare.execution.settings import Options, Settings, takes_options
-from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.models import Model
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
+from gpurare.models import Model, Portfolio
 
 
 def _warned(found: list[Estimate]) -> list[Estimate]:
@@ -76,3 +76,11 @@ def expected_shortfall(model: Model, level: float, **options: Unpack[Options]) -
 def expected_value(model: Model, **options: Unpack[Options]) -> Estimate:
     """E X, exact where a formula gives it. The options are those of `tail_probability`."""
     return _warned(estimates(model, MEAN, [math.nan], Settings.of(options)))[0]
+
+
+@takes_options
+def contributions(portfolio: Portfolio, level: float, **options: Unpack[Options]) -> dict[str | int, Estimate]:
+    """Each part's share of the expected shortfall."""
+    shares = shares_of(portfolio, checked_level(level), Settings.of(options))
+    _warned(list(shares.values()))
+    return shares

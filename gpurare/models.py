@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurare.core.limits import MAX_COUNT, number_between, real_number, whole_number
+from gpurare.core.limits import MAX_COUNT, MAX_PARTS, number_between, real_number, whole_number
 from gpurare.core.records import Record, explains_keywords
 from gpurare.errors import InputError
 from gpurare.laws.composite import given
@@ -26,6 +26,13 @@ class Model(Record):
     def __repr__(self) -> str:
         values = (getattr(self, field.name) for field in fields(self))
         return f"{type(self).__name__}({', '.join(describe(value) for value in values if value is not None)})"
+
+    def __add__(self, other: Any) -> "Portfolio":
+        """The total of the two, taken as independent."""
+        return Portfolio._joining(self, other)
+
+    def __radd__(self, other: Any) -> "Model":
+        return self if type(other) is int and not other else Portfolio._joining(other, self)  # `sum` starts from 0
 
     def _check_interarrival(self, interarrival: Any) -> None:
         if is_law(interarrival):
@@ -160,3 +167,73 @@ class Layer(Model, Composite):
         within = within._replace(pieces=pieces, values=np.minimum(within.values, self.limit))
         below, above = loss.between(-math.inf, self.attachment), loss.between(top, math.inf)
         return Parts.joined([below.lumped(0.0), within, above.lumped(self.limit)])
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Portfolio(Model):
+    """The total of independent parts. ``a + b`` makes one too.
+
+    A part that is given twice stands for two independent copies.
+
+    Parameters
+    ----------
+    *parts, **named_parts : Sum, law or Portfolio
+        Up to 1,000 in all. `contributions` reports each by its name, or else by its position.
+
+    Examples
+    --------
+    >>> book = gr.Portfolio(motor=gr.Sum(stats.gamma(2), stats.poisson(50)), storm=stats.lomax(2.5, scale=30))
+    >>> round(gr.expected_value(book).value, 6)
+    120.0
+    """
+
+    parts: tuple[tuple[str | int, Any], ...]
+
+    def __init__(self, /, *parts: Any, **named_parts: Any):
+        self._hold([*((None, part) for part in parts), *named_parts.items()])
+
+    def _hold(self, parts: list[tuple[str | None, Any]]) -> None:
+        if not parts:
+            raise InputError("a portfolio needs at least one part")
+        named = [(place if name is None else name, part) for place, (name, part) in enumerate(parts)]
+        self._set("parts", tuple((name, self._checked(name, part)) for name, part in named))
+        if (size := self._size) > MAX_PARTS:
+            raise InputError(f"the portfolio has {size:,} parts, past the limit of {MAX_PARTS:,}")
+
+    @staticmethod
+    def _checked(name: str | int, part: Any) -> Any:
+        if isinstance(part, Sum | Portfolio):
+            return part
+        if isinstance(part, list | tuple | dict):
+            raise InputError(
+                f"give the parts one by one, as in Portfolio({'**' if isinstance(part, dict) else '*'}parts)"
+            )
+        if isinstance(part, Model) and not is_law(part):
+            what = "a layer on a total" if isinstance(part, Layer) else f"a {type(part).__name__}"
+            raise InputError(
+                f"part {name!r:.60} is {what}, but a part of a portfolio must be a Sum, a law or a portfolio"
+            )
+        return checked_law(part, f"part {name!r:.60}")
+
+    @property
+    def _size(self) -> int:
+        return sum(part._size if isinstance(part, Portfolio) else 1 for _, part in self.parts)
+
+    @classmethod
+    def _joining(cls, *sides: Any) -> "Portfolio":
+        """With the parts of each side that is a portfolio as its own."""
+        pairs = [pair for side in sides for pair in (side.parts if isinstance(side, Portfolio) else [(0, side)])]
+        names = [name for name, _ in pairs if isinstance(name, str)]
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(
+                f"both sides have a part named {twice!r:.60}: write Portfolio(a=..., b=...) to keep them apart"
+            )
+        joined = object.__new__(cls)
+        joined._hold([(name if isinstance(name, str) else None, part) for name, part in pairs])
+        return joined
+
+    def __repr__(self) -> str:
+        return (
+            f"Portfolio({', '.join(f'{name}=' * isinstance(name, str) + describe(part) for name, part in self.parts)})"
+        )

@@ -1,13 +1,21 @@
-"""The picture of a tail curve."""
+"""Pictures: of a tail curve, and of a portfolio's shares."""
 
+import math
+import textwrap
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.models import Layer, Model
-from gpurare.problems import problem_of
+from gpurare.errors import InputError
+from gpurare.methods.registry import SOLVER
+from gpurare.models import Layer, Model, Portfolio
+from gpurare.problems import Problem, lines_of, problem_of, total_of
+
+_MOST_PARTS, _MOST_BARS = 8, 20  # that a reader can tell apart
+_PART_POINTS, _PART_RTOL = 16, 0.02
+_LONGEST_TITLE, _LONGEST_NAME = 160, 30
 
 
 def matplotlib_module(name: str) -> Any:
@@ -26,13 +34,65 @@ def _one_big_jump(model: Model, thresholds: Floats) -> Floats | None:
     return np.minimum(problem.one_big_jump(thresholds), 1.0)
 
 
+def _tail_of_part(problem: Problem, thresholds: Floats) -> list[float]:
+    """NaN where the solver has no quick answer."""
+    solving, values = SOLVER.prepare(problem), []
+    for x in thresholds.tolist():
+        try:
+            if (value := problem.exact(x)) is None:
+                found = solving.at(x, _PART_RTOL, quick=True)
+                value = math.nan if found.obstacle else found.value
+        except InputError:
+            value = math.nan
+        values.append(value or math.nan)
+    return values
+
+
+def _plot_parts(portfolio: Portfolio, thresholds: Floats, ax: Any) -> None:
+    """Each of those that reach furthest, on its own."""
+    problems = [(str(name), total_of(lines_of(part))) for name, part in portfolio.parts]
+    problems = [pair for pair in problems if pair[1].support[0] < pair[1].support[1]]
+    for name, problem in sorted(problems, key=lambda pair: -pair[1].guess(1e-4).quantile)[:_MOST_PARTS]:
+        ax.plot(thresholds, _tail_of_part(problem, thresholds), ":", label=f"{_plain(name)} alone")
+
+
+def _plain(name: str) -> str:
+    """Matplotlib would read dollar signs as mathematics, and hide a label that starts with an underscore."""
+    return " " * name.startswith("_") + name[:_LONGEST_NAME].replace("$", r"\$")
+
+
+def plot_shares(by_level: dict[float, dict[str, tuple[float, float]]], ax: Any) -> None:
+    """Bars with their 95% intervals, from each level's values and errors by part. The smallest parts share a bar."""
+    last = list(by_level.values())[-1]
+    names = sorted(last, key=lambda name: -abs(last[name][0]))
+    groups = [[name] for name in names[:_MOST_BARS]] + [names[_MOST_BARS:]] * (len(names) > _MOST_BARS)
+    height = 0.8 / len(by_level)
+    for k, (level, shares) in enumerate(by_level.items()):
+        values, errors = np.nan_to_num(
+            [np.sum([shares[name] for name in group], axis=0) for group in groups], posinf=0
+        ).T
+        ax.barh(np.arange(len(groups)) + k * height, values, height, xerr=1.96 * errors, label=f"level {level}")
+    labels = [
+        _plain(g[0]) + " (infinite)" * math.isinf(last[g[0]][0]) if len(g) == 1 else f"{len(g)} others" for g in groups
+    ]
+    ax.set_yticks(np.arange(len(groups)) + 0.4 - height / 2, labels)
+    ax.set_xlabel("share of the expected shortfall")
+    ax.invert_yaxis()
+    ax.legend()
+
+
 def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax: Any) -> Any:
     """`points` holds each threshold with its value and the ends of its interval."""
     if ax is None:
         ax = matplotlib_module("pyplot").subplots(layout="constrained")[1]
     shown = sorted(point for point in points if point[1] > 0 and np.isfinite(point[0]))
     ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
-    ax.set_title(repr(model), fontsize="medium", wrap=True, parse_math=False)
+    ax.set_title(
+        textwrap.shorten(repr(model), _LONGEST_TITLE, placeholder=" ..."),
+        fontsize="medium",
+        wrap=True,
+        parse_math=False,
+    )
     if not shown:
         return ax
     x, value, low, high = np.array(shown).T
@@ -46,6 +106,9 @@ def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax
     if (approximation := _one_big_jump(model, grid)) is not None:
         ax.plot(grid, np.where(approximation > 0, approximation, np.nan), "--", color="0.4", label="one big jump")
         ax.set_ylim(limits)  # with a light tail the approximation lies far below
+    if isinstance(model, Portfolio):
+        _plot_parts(model, grid[np.linspace(0, len(grid) - 1, _PART_POINTS).astype(int)], ax)
+        ax.set_ylim(limits[0] / 100, limits[1])
     ax.grid(alpha=0.25)
     ax.legend()
     return ax

@@ -6,4 +6,6 @@
 #include "schedules/sums.cuh"
 #include "schedules/walks.cuh"
 #include "schedules/particles.cuh"
+#include "schedules/lines.cuh"
 #include "payoff.cuh"
+#include "bands.cuh"

@@ -100,6 +100,7 @@ struct Largest {
 
 template <int N> struct Added {
   Real at[N];
+  DEVICE static Added none() { return {}; }
   DEVICE void merge(const Added& other) {
     for (int i = 0; i < N; ++i) at[i] += other.at[i];
   }

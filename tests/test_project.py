@@ -26,6 +26,7 @@ LAYERS = [
     {"laws"},
     {"models", "backends"},
     {"problems", "text.expression"},
+    {"text.register"},
     {"methods"},
     {"execution", "plot"},
     {"estimation"},

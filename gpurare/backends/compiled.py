@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any, ClassVar, NamedTuple, get_type_hints
+from typing import Any, ClassVar, NamedTuple, get_origin, get_type_hints
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -117,6 +117,11 @@ class CompiledBackend(Backend):
                 copy, address = self._upload(value)
                 words.append(struct.pack("Q", address))
                 kept.append(copy)
+            elif get_origin(kind) is tuple:  # an array of records
+                inners, each = zip(*(self._words(_Same(record)) for record in value), strict=True)
+                copy, address = self._upload(np.frombuffer(b"".join(inners), dtype=np.uint64))
+                words.append(struct.pack("Q", address))
+                kept.append((copy, each))
             else:
                 inner, arrays = self._recent_words(_Same(value))
                 words.append(inner)

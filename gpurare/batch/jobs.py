@@ -20,6 +20,7 @@ from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, check
 from gpurare.measures.cover import uncovered
 from gpurare.models import Sum
 from gpurare.problems import problem_of
+from gpurare.text.commas import refuse_decimal_commas
 from gpurare.text.expression import DataFiles, parse_model, read_model
 from gpurare.text.numerals import Numerals, decimal_comma_doubt
 from gpurare.text.tables import Layout, Row, Table, heading, is_blank, trimmed
@@ -79,10 +80,8 @@ def _job(
         raise InputError("it has no model" if text is None else f"the model must be text, not {text!r:.60}")
     if ("threshold" in given) == ("level" in given):
         raise InputError(f"it needs either a threshold or a level, and has {'both' if 'level' in given else 'neither'}")
-    if numerals.marks != {"."} and (unclear := re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text)):
-        raise InputError(
-            f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
-        )
+    if numerals.marks != {"."}:
+        refuse_decimal_commas(text)
     files.used = {}
     model, doubts = read_model(text, files=files)
     if commas_separate and "threshold" in given and isinstance(typed := row.cells["threshold"], str):

@@ -9,7 +9,7 @@ import threading
 from importlib import import_module
 from types import ModuleType
 
-from gpurare.cli.arguments import parser
+from gpurare.cli.arguments import parsed
 from gpurare.errors import BackendError, InputError
 
 
@@ -31,7 +31,7 @@ def _commands() -> ModuleType:
 
 
 def main(argv: list[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments = parsed(sys.argv[1:] if argv is None else argv)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):

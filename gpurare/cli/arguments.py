@@ -20,7 +20,22 @@ def _estimating_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
 
 
-def parser() -> argparse.ArgumentParser:
+def _model_or_parts(command: argparse.ArgumentParser, has_parts: bool) -> None:
+    if not has_parts:
+        command.add_argument("model", help=_MODEL)
+    command.add_argument(
+        "--parts", metavar="FILE", help="in place of the model: a portfolio, with a name and a model in each row"
+    )
+    command.add_argument("--encoding", help="of a parts file that is neither Unicode nor Windows-1252")
+    command.add_argument("--sheet", help="of a workbook with parts on several")
+
+
+def parsed(argv: list[str]) -> argparse.Namespace:
+    """An optional positional argument would keep flags from standing between the others, so there are two parsers."""
+    return parser(any(word.partition("=")[0] == "--parts" for word in argv)).parse_args(argv)
+
+
+def parser(has_parts: bool = False) -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="gpurare",
         description="Very small tail probabilities of heavy-tailed sums and random walks.",
@@ -36,16 +51,18 @@ def parser() -> argparse.ArgumentParser:
         return command
 
     tail = add("tail", "the probability of exceeding each threshold")
-    tail.add_argument("model", help=_MODEL)
+    _model_or_parts(tail, has_parts)
     tail.add_argument("thresholds", nargs="+", metavar="threshold")
     tail.add_argument("--plot", metavar="FILE", help="also draw the curve, as PNG, SVG or PDF")
 
     risk = add("risk", "value at risk and expected shortfall at each level")
-    risk.add_argument("model", help=_MODEL)
+    _model_or_parts(risk, has_parts)
     risk.add_argument("levels", nargs="+", metavar="level", help="such as 0.999 or 99.9%%")
+    risk.add_argument("--contributions", action="store_true", help="also each part's share of the shortfall")
+    risk.add_argument("--plot", metavar="FILE", help="draw those shares, as PNG, SVG or PDF")
 
     mean = add("mean", "the expected value, such as a layer's pure premium")
-    mean.add_argument("model", help=_MODEL)
+    _model_or_parts(mean, has_parts)
 
     batch = add("batch", "run a file of jobs")
     batch.add_argument("jobs", help="CSV, TSV, xlsx or JSON Lines, with a model and a threshold or level in each row")

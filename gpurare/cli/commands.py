@@ -20,11 +20,13 @@ from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
 from gpurare.execution.settings import Settings, usable_threads
-from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.plot import matplotlib_module
-from gpurare.text.expression import read_model
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
+from gpurare.models import Portfolio
+from gpurare.plot import matplotlib_module, plot_shares
+from gpurare.text.expression import Reading, read_model
 from gpurare.text.json_lines import json_line
 from gpurare.text.numerals import Numerals, decimal_comma_doubt
+from gpurare.text.register import read_register
 
 _log = logging.getLogger("gpurare")
 _read = Numerals().read
@@ -57,7 +59,13 @@ def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
         yield options | {"executor": client}
 
 
-def _show(found: list[Estimate], as_json: bool) -> None:
+def _model(arguments: Namespace) -> Reading:
+    if arguments.parts is None:
+        return read_model(arguments.model)
+    return read_register(Path(arguments.parts), arguments.encoding, arguments.sheet)
+
+
+def _show(found: list[Estimate], as_json: bool, part: str | int | None = None) -> None:
     labels = {
         TAIL: "P(X > {0.threshold:.10g})",
         VALUE_AT_RISK: "VaR({0.level})",
@@ -65,12 +73,12 @@ def _show(found: list[Estimate], as_json: bool) -> None:
         MEAN: "E[X]",
     }
     for estimate in found:
-        label = labels[estimate.quantity].format(estimate)
+        label = labels[estimate.quantity].format(estimate) if part is None else f"  share of {part}"
         run = f"  [{estimate.method} on {estimate.backend}, {estimate.replicates:,} replicates, seed {estimate.seed}]"
         if not estimate.replicates:
             run = "" if estimate.method == "exact" else f"  [{estimate.method}]"
         text = f"{label} = {with_error(estimate.value, estimate.standard_error)}{run}"
-        print(json_line(estimate.to_dict()) if as_json else text, flush=True)
+        print(json_line(estimate.to_dict() | ({} if part is None else {"part": part})) if as_json else text, flush=True)
         for warning in estimate.warnings:
             _log.warning("warning: %s: %s", label, warning)
 
@@ -86,7 +94,7 @@ def _figure_for(path: Path) -> Any:
 
 
 def tail(arguments: Namespace) -> int:
-    model, doubts = read_model(arguments.model)
+    model, doubts = _model(arguments)
     thresholds = [real_number(_read(text, "the threshold"), "the threshold") for text in arguments.thresholds]
     figure = None if arguments.plot is None else _figure_for(Path(arguments.plot))
     with _options(arguments) as options:
@@ -101,18 +109,30 @@ def tail(arguments: Namespace) -> int:
 
 
 def risk(arguments: Namespace) -> int:
-    model, doubts = read_model(arguments.model)
+    model, doubts = _model(arguments)
     levels = [checked_level(_read(text, "the level", fraction=True)) for text in arguments.levels]
+    if arguments.plot is not None and not arguments.contributions:
+        raise InputError("risk --plot draws the shares, so it needs --contributions")
+    if arguments.contributions and not isinstance(model, Portfolio):
+        raise InputError("--contributions needs a Portfolio, a sum of models, or --parts")
+    figure, shares = None if arguments.plot is None else _figure_for(Path(arguments.plot)), {}
     with _options(arguments) as options:
         settings = Settings.checked(**options)
         for level in levels:
             for quantity in (VALUE_AT_RISK, SHORTFALL):
                 _show([with_doubts(estimates(model, quantity, [level], settings)[0], doubts)], arguments.json)
+            shares[level] = shares_of(model, level, settings) if arguments.contributions else {}
+            for part, share in shares[level].items():
+                _show([with_doubts(share, doubts)], arguments.json, part)
+    if figure is not None:
+        bars = {level: {str(k): (e.value, e.standard_error) for k, e in own.items()} for level, own in shares.items()}
+        plot_shares(bars, figure.subplots())
+        figure.savefig(arguments.plot, dpi=130)
     return 0
 
 
 def mean(arguments: Namespace) -> int:
-    model, doubts = read_model(arguments.model)
+    model, doubts = _model(arguments)
     with _options(arguments) as options:
         _show([with_doubts(estimates(model, MEAN, [math.nan], Settings.checked(**options))[0], doubts)], arguments.json)
     return 0

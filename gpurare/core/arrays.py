@@ -50,3 +50,10 @@ def log1p(z: Any) -> Any:
     if (is_far := (growth < -0.5) | (growth > 1e300)).any():
         result.real[is_far] = np.log(np.maximum(np.abs(1 + z[is_far]), 1e-300))
     return result
+
+
+def sums_of_others(rows: Floats) -> Floats:
+    """Row j: the sum of all rows but the j-th. No subtraction loses digits, or meets an infinity."""
+    zero = np.zeros_like(rows[:1])
+    before, after = np.cumsum(np.concatenate([zero, rows[:-1]]), 0), np.cumsum(np.concatenate([zero, rows[:0:-1]]), 0)
+    return np.asarray(before + after[::-1])

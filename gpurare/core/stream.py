@@ -42,16 +42,19 @@ class Stream:
     key: int
     replicates: Words
     checkpoint: Callable[[], None] = lambda: None  # may raise, to end a long run
+    line: int = 0  # of a portfolio
 
     def __len__(self) -> int:
         return len(self.replicates)
 
     def __getitem__(self, chosen: Any) -> "Stream":
-        return Stream(self.key, self.replicates[chosen], self.checkpoint)
+        return Stream(self.key, self.replicates[chosen], self.checkpoint, self.line)
 
     def words(self, purpose: Purpose, index: Ints | int = 0) -> tuple[Words, Words]:
         self.checkpoint()
-        return philox(self.key, self.replicates, np.asarray(index).astype(np.uint64) | np.uint64(purpose << 56))
+        return philox(
+            self.key, self.replicates, np.asarray(index).astype(np.uint64) | np.uint64(purpose << 56 | self.line << 32)
+        )
 
     def increments(self, counts: Ints) -> Iterator[tuple[Ints, Words]]:
         """counts[i] words for replicate i, in blocks, each word beside the i that owns it."""

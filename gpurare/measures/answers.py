@@ -2,23 +2,30 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from gpurare.core import clock
 from gpurare.core.limits import number_between
+from gpurare.errors import InputError
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Estimate, Result
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings
+from gpurare.laws.door import describe
+from gpurare.measures.contributions import contributions
 from gpurare.measures.cover import Cover, Covered, uncovered
 from gpurare.measures.mean import mean
 from gpurare.measures.quantile import quantile
 from gpurare.measures.shortfall import shortfall
 from gpurare.measures.tails import Tails, no_time
-from gpurare.models import Model
-from gpurare.problems import Problem, problem_of
+from gpurare.models import Model, Portfolio
+from gpurare.problems import Problem, lines_of, problem_of, total_of
 
 TAIL, VALUE_AT_RISK, SHORTFALL, MEAN = "tail_probability", "value_at_risk", "expected_shortfall", "expected_value"
+CONTRIBUTION = "contribution"
 
 
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
@@ -72,32 +79,54 @@ def _rests_on_data(problem: Problem, cover: Cover, quantity: str, at: float, res
     return cover.low <= x < cover.high and problem.rests_on_largest_observation(cover.shift + x, tail)
 
 
+def _with_doubts(
+    problem: Problem, cover: Cover, quantity: str, at: float, result: Result, rtol: float, whole: Result
+) -> Result:
+    """Those that come from the laws, and not from the method. `result` is `whole`, or a share of it."""
+    if problem.has_largest_observation and _rests_on_data(problem, cover, quantity, at, whole):
+        result = result.doubting(doubts.LARGEST_OBSERVATION)
+    return _allowing_for_missing_mass(result, quantity, at, problem.missing, rtol) if problem.missing else result
+
+
 def _results(model: Model, quantity: str, places: list[float], session: Session) -> list[Result]:
     inner, cover = uncovered(model)
-    settings, tails = session.settings, Tails(problem_of(inner), session)
-    results = (
-        _of_model(tails, quantity, places) if cover is None else _of_layer(Covered(tails, cover), quantity, places)
-    )
-    for k, at in enumerate(places if tails.problem.has_largest_observation else []):
-        if _rests_on_data(tails.problem, cover or Cover(), quantity, at, results[k]):
-            results[k] = results[k].doubting(doubts.LARGEST_OBSERVATION)
-    if not (chance := tails.problem.missing):
-        return results
-    pairs = zip(results, places, strict=True)
-    return [_allowing_for_missing_mass(result, quantity, at, chance, settings.rtol) for result, at in pairs]
+    tails, rtol = Tails(problem_of(inner), session), session.settings.rtol
+    found = _of_model(tails, quantity, places) if cover is None else _of_layer(Covered(tails, cover), quantity, places)
+    pairs = zip(places, found, strict=True)
+    return [_with_doubts(tails.problem, cover or Cover(), quantity, at, result, rtol, result) for at, result in pairs]
+
+
+def _within_time(session: Session, find: Callable[[], list[Result]], count: int) -> list[Result]:
+    try:
+        with clock.limited_to(session.limit):
+            return find()
+    except clock.OutOfTime:
+        return [no_time(session)] * count
+    finally:
+        session.progress.close()
 
 
 def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
     """A quantity at each threshold or level. Doubts are recorded, not raised."""
     session = Session(settings)
-    try:
-        with clock.limited_to(session.limit):
-            results = _results(model, quantity, places, session)
-    except clock.OutOfTime:
-        results = [no_time(session)] * len(places)
-    finally:
-        session.progress.close()
+    results = _within_time(session, lambda: _results(model, quantity, places, session), len(places))
     return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]
+
+
+def shares_of(portfolio: Any, level: float, settings: Settings) -> dict[str | int, Estimate]:
+    if not isinstance(portfolio, Portfolio):
+        raise InputError(f"contributions are those of a Portfolio's parts, and {describe(portfolio):.60} is not one")
+    session, names = Session(settings), [name for name, _ in portfolio.parts]
+
+    def find() -> list[Result]:
+        lines = [lines_of(part) for _, part in portfolio.parts]
+        problem, owners = total_of([line for own in lines for line in own]), np.eye(len(lines))
+        results = contributions(problem, session, level, np.repeat(owners, list(map(len, lines)), axis=1))
+        total = Result(sum(result.value for result in results))
+        return [_with_doubts(problem, Cover(), CONTRIBUTION, level, result, settings.rtol, total) for result in results]
+
+    results = _within_time(session, find, len(names))
+    return {name: _estimate(session, CONTRIBUTION, level, result) for name, result in zip(names, results, strict=True)}
 
 
 def checked_level(level: Any) -> float:

@@ -7,7 +7,8 @@ from gpurare.core.limits import TINY
 from gpurare.errors import InputError
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.jumps import tidy
-from gpurare.measures.mean import layer_mean, tail_or_zero
+from gpurare.measures.mean import layer_mean
+from gpurare.measures.quadrature import tail_or_zero
 from gpurare.measures.quantile import quantile, upper_quantile
 from gpurare.measures.tails import Tails
 from gpurare.models import Layer

@@ -18,20 +18,22 @@ _MOST_ROUNDS = 4
 _MOST_TIGHTENING = 1e-3  # of the excess's tolerance in one round
 
 
-def shortfall(tails: Tails, level: float) -> Result:
+def shortfall(tails: Tails, level: float, tolerance: float = 0.0) -> Result:
+    """To the given relative error, or else the session's."""
+    tolerance = tolerance or tails.session.settings.rtol
     settings, form, p = tails.session.settings, tails.form, 1 - level
     if tails.problem.why_infinite:
         return quantile(tails, level).result
     if not form.has_mean:
         return Result(math.inf)
-    at = quantile(tails, level, min(_QUANTILE_SHARE * math.sqrt(settings.rtol), COARSE))
+    at = quantile(tails, level, min(_QUANTILE_SHARE * math.sqrt(tolerance), COARSE), tolerance)
     x = at.result.value
     if x >= form.support[1] or math.isinf(at.result.error):
         return at.result
     misplaced = at.hazard * at.result.error**2 if at.hazard > 0 else at.result.error  # at a jump, to first order
     # Far from zero, the excess is a small part of the answer and may be known less well.
     share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
-    rtol = min(_FIRST_AIM * settings.rtol / share, ROUGH)
+    rtol = min(_FIRST_AIM * tolerance / share, ROUGH)
     # At a low level, E max(X - x, 0) = E X - x + E max(x - X, 0), whose last term is the small one.
     mirrored, known = mirror_for(tails, level), 0.0
     if mirrored is not None and form.mean is not None and mirrored.gives_excess and mirrored.form.has_mean:
@@ -41,10 +43,10 @@ def shortfall(tails: Tails, level: float) -> Result:
             tails, -x if tails is mirrored else x, rtol, 1 / at.hazard if at.hazard > 0 and 2 * p < 1 else None
         )
         value, error = x + (known + excess.value) / p, math.hypot(excess.error / p, misplaced)
-        is_short = error > settings.rtol * abs(value) and excess.error > 0 < excess.value
+        is_short = error > tolerance * abs(value) and excess.error > 0 < excess.value
         if settings.replicates or not is_short or excess.doubts or tails.session.expired:
             break
-        tightening = max(_LATER_AIM * settings.rtol * abs(value) / error, _MOST_TIGHTENING)
+        tightening = max(_LATER_AIM * tolerance * abs(value) / error, _MOST_TIGHTENING)
         rtol = min(rtol, excess.error / excess.value) * tightening
     run = at.result if excess.method == "exact" else excess
     return run._replace(value=value, error=error, doubts=at.result.doubts).doubting(*excess.doubts)

@@ -56,7 +56,7 @@ class Tails:
         self._may_switch = session.settings.method is None and session.settings.replicates is None
 
     @cached_property
-    def _solving(self) -> Solving | None:
+    def solving(self) -> Solving | None:
         forms = [form for form in (self.form, self.form.as_sum) if form and form.kind in self._solver.reach]
         return self._solver.prepare(forms[0]) if forms else None
 
@@ -69,8 +69,8 @@ class Tails:
         """By the solver, whatever the method."""
         if not excess and (result := self.exact(threshold)) is not None:
             return result
-        assert self._solving is not None
-        value, error, obstacle = self._solving.at(threshold, rtol, excess, quick)
+        assert self.solving is not None
+        value, error, obstacle = self.solving.at(threshold, rtol, excess, quick)
         name, advice = self._solver.name, doubts.advice(self.form, self._solver.name)
         return Result(value, error, 0, name, (doubts.unsolved(name, obstacle, advice),) if obstacle else ())
 
@@ -92,13 +92,13 @@ class Tails:
     def may_solve(self) -> bool:
         """Whether the solver applies, and the options leave it free to run."""
         is_free = self._may_switch or self._solver is self.method
-        return is_free and self._solving is not None and not self.form.is_one_term
+        return is_free and self.solving is not None and not self.form.is_one_term
 
     def is_solved_near(self, threshold: float, rtol: float) -> bool:
         """Whether a search that needs the tail near `threshold` to `rtol` should use the solver throughout."""
         if self._solver is self.method or self.form.is_one_term:
             return not self.form.is_one_term
-        if not self._may_switch or self._solving is None:
+        if not self._may_switch or self.solving is None:
             return False
         if self._is_long:
             return True
@@ -153,7 +153,7 @@ class Tails:
                 self.solved(b, rtol, excess) for b, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True)
             )
             return
-        may_switch = self._may_switch and self._solving is not None
+        may_switch = self._may_switch and self.solving is not None
         if may_switch and self._is_long:
             if solved := self._attempt(thresholds, rtols, excess):
                 yield from solved
@@ -180,7 +180,7 @@ class Tails:
             if survey is not None:
                 survey.settle()
         witness = None
-        if self.session.settings.method is not None and self._solving is not None:
+        if self.session.settings.method is not None and self.solving is not None:
             witness = self._attempt(thresholds, _WITNESS * rtols, excess, quick=True)
         simulation = Simulation(goal, self.method, survey, self.session, rtols, _columns(witness) if witness else None)
         simulation.refine() if replicates is None else simulation.complete(replicates)

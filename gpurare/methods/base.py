@@ -91,6 +91,10 @@ class Solving(ABC):
     def at(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Solution:
         """With `quick`, it gives up where it would take about as long as a short simulation."""
 
+    @abstractmethod
+    def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
+        """The answers to `Problem.goal_by_line`, their errors, and any obstacle."""
+
 
 @dataclass(frozen=True)
 class Solver(Method):

@@ -1,7 +1,8 @@
 """Plain Monte Carlo, the baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatchmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
 from gpurare.problems import Goal
 from gpurare.problems.base import Kind
+from gpurare.problems.portfolios import PortfolioGoal
 from gpurare.problems.sums import SumGoal
 from gpurare.problems.walks import WalkGoal
 
@@ -42,12 +44,41 @@ class CrudeKernel(Kernel):
         return np.exp(log_weight) * (sum_and_least_tail(self.law, stream, n)[0] > self.thresholds[:, None])
 
 
+class PlainLine(NamedTuple):
+    law: Sampler
+    number: CountTable
+
+
+@dataclass(frozen=True, eq=False)
+class CrudeLinesKernel(Kernel):
+    name = "crude_lines"
+    schedule = Schedule.SUMS
+
+    lines: tuple[PlainLine, ...]
+    line_count: int
+    by_line: bool
+    threshold_count: int
+    thresholds: Floats
+
+    @property
+    def outputs(self) -> int:
+        return self.threshold_count + self.by_line * self.line_count
+
+    def replicates(self, stream: Stream) -> Floats:
+        sums, log_weights = np.zeros((2, self.line_count, len(stream)))
+        for k, (law, count) in enumerate(self.lines):
+            n, log_weights[k] = count.draw(own := replace(stream, line=k))
+            sums[k] = sum_and_least_tail(law, own, n)[0]
+        hits = np.exp(log_weights.sum(axis=0)) * (sums.sum(axis=0) > self.thresholds[:, None])
+        return np.vstack([hits, sums * hits]) if self.by_line else hits
+
+
 @dataclass(frozen=True)
 class Crude(Simulator):
     """The share of plain draws that pass the threshold. It needs about 1 / (p rtol^2) replicates."""
 
     name = "crude"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.HORIZON)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON)
     shares_draws = True
     needs_trial = False
 
@@ -73,3 +104,11 @@ class Crude(Simulator):
         counts = goal.counts.between(1)
         kernel = CrudeKernel(goal.law.sampler, counts.table(), len(goal.thresholds), goal.thresholds)
         return Plan(self.name, (Part(kernel, counts.mean_drawn() + _END_COST, ceiling=counts.total),), goal.known)
+
+    @plan.register
+    def _plan_portfolio(self, goal: PortfolioGoal) -> Plan:
+        pairs = [(line.law, counts) for line, counts in zip(goal.problem.lines, goal.counts, strict=True) if counts]
+        lines = tuple(PlainLine(law.sampler, counts.table()) for law, counts in pairs)
+        kernel = CrudeLinesKernel(lines, len(lines), goal.by_line, len(goal.thresholds), goal.thresholds)
+        cost = sum(2 * counts.mean_drawn() + 2 * _END_COST for _, counts in pairs)
+        return Plan(self.name, (Part(kernel, cost, ceiling=1.0),), goal.known)

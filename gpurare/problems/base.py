@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Kind(StrEnum):
 
     FIXED_SUM = "a fixed sum"
     RANDOM_SUM = "a random sum"
+    PORTFOLIO = "a portfolio"
     HORIZON = "a maximum over a horizon"
     FOR_EVER = "a maximum with no horizon"
 
@@ -109,6 +111,15 @@ class Problem(ABC):
     @property
     def mean_error(self) -> float:
         return 0.0
+
+    @cached_property
+    def line_means(self) -> list[float]:
+        """Those of the independent lines that add up to X, if there are several."""
+        return []
+
+    def goal_by_line(self, threshold: float, rtol: float) -> "Goal":
+        """P(X > b), and then E[X_l; X > b] for each such line."""
+        raise NotImplementedError
 
     def nudged(self, threshold: float) -> float:
         """The threshold, raised just past any atom that only rounding sets apart from it."""

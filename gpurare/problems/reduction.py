@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from gpurare.core import clock
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import difference, integrated_tail
 from gpurare.laws.door import Composite, count_law_of, describe, is_law, law_of
 from gpurare.laws.law import Law
-from gpurare.models import KINDS_OF_MODEL, Maximum, Queue, Ruin, Sum
+from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
 from gpurare.problems.base import Problem
+from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
 
@@ -77,7 +79,25 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
     return walk(drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
 
 
+def lines_of(part: Any) -> list[SumProblem]:
+    """The sums that a portfolio or a part of one adds up, less those that are always 0."""
+    if isinstance(part, Portfolio):
+        return [line for _, inner in part.parts for line in lines_of(inner)]
+    clock.check()
+    law, count = (part.increment, part.count) if isinstance(part, Sum) else (part, 1)
+    line = SumProblem.of(law_of(law), count_law_of(count))
+    return [line] if any(line.support) and line.count.mean else []
+
+
+def total_of(lines: list[SumProblem]) -> Problem:
+    if len(lines) > 1:
+        return PortfolioProblem(tuple(lines))
+    return lines[0] if lines else SumProblem(law_of(0.0), CountLaw.fixed(0))
+
+
 def problem_of(model: Any) -> Problem:
+    if isinstance(model, Portfolio):
+        return total_of(lines_of(model))
     if isinstance(model, Sum):
         return SumProblem.of(law_of(model.increment), count_law_of(model.count))
     if isinstance(model, Maximum):

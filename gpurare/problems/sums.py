@@ -17,7 +17,7 @@ from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
 from gpurare.problems.base import EXACT, Goal, Guess, Kind, Problem, rounded_up, tie_width
 
-_LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
+LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
 _LONG_LIST = 2**12  # of counts: past this, those that are a hundredth of the tolerance are dropped too
 _NORMAL_REACH = 2.0  # deviations within which the normal approximation is a fair guess at any tail
@@ -55,7 +55,7 @@ def guess_for_terms(
     return Guess(n * mean, spread, largest if p < 0.5 else n * mean)
 
 
-def _log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
+def log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
     """Roughly a lower bound on the log tail: k equal jumps among n terms, for the best k and n."""
     n, masses = count.positive.coarse(24)
     if not len(n):
@@ -75,13 +75,13 @@ def _log_guess_by_count(law: Law, count: CountLaw, threshold: float, above: int 
     return float(log_sum_exp(np.log(masses[reaching]) + log_ndtr(-z[reaching]))) - 1
 
 
-def _sure_above(law: Law, threshold: float) -> float:
+def sure_above(law: Law, threshold: float) -> float:
     """The count above which the sum all but surely passes the threshold, by Chernoff's bound on its left tail."""
     x, log_weights = law.quadrature
     tilts = _SURE_TILTS / max(law.scale, abs(law.centre))
     with np.errstate(all="ignore"):
         falls = -log_sum_exp(log_weights - tilts[:, None] * x, axis=1)
-        counts = (tilts * threshold - _LOG_NEGLIGIBLE) / falls
+        counts = (tilts * threshold - LOG_NEGLIGIBLE) / falls
     return float(np.ceil(max(counts[falls > 0].min(initial=np.inf), 1)))
 
 
@@ -224,20 +224,20 @@ class SumProblem(Problem):
     def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "SumGoal":
         thresholds = thresholds if excess else np.array([self.nudged(b) for b in thresholds.tolist()])
         law, count, highest = self.law, self.count, float(thresholds[-1])
-        log_guess, sure_above = _log_low_guess(law, count, highest), math.inf
-        log_floor = log_guess + _LOG_NEGLIGIBLE
+        log_guess, sure = log_low_guess(law, count, highest), math.inf
+        log_floor = log_guess + LOG_NEGLIGIBLE
         last = count.last_needed(log_floor)
         if last > max(16 * count.mean, _LONG_LIST):  # a long tail, whose replicates would take for ever
             log_guess = max(log_guess, _log_guess_by_count(law, count, highest))
-            log_floor, sure_above = log_guess + _LOG_NEGLIGIBLE, _sure_above(law, highest)
-            if sure_above > MAX_COUNT and _log_guess_by_count(law, count, highest, MAX_COUNT) > log_guess - 1:
+            log_floor, sure = log_guess + LOG_NEGLIGIBLE, sure_above(law, highest)
+            if sure > MAX_COUNT and _log_guess_by_count(law, count, highest, MAX_COUNT) > log_guess - 1:
                 raise InputError(
                     f"most of this answer comes from values of the count {count.name} above the limit of {MAX_COUNT:,}"
                 )
-            if sure_above > _LONG_LIST:
+            if sure > _LONG_LIST:
                 last = max(count.last_needed(log_guess + math.log(rtol / 100)), _LONG_LIST)
-        last = int(min(last, sure_above))
-        return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure_above)
+        last = int(min(last, sure))
+        return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure)
 
     def exact(self, threshold: float) -> float | None:
         (low, high), threshold = self.support, self.nudged(threshold)
@@ -245,9 +245,20 @@ class SumProblem(Problem):
             return 0.0
         if threshold < low or (threshold == low and (self.count.low > 0 or low < 0)):
             return 1.0
-        if 0 <= threshold <= self.law.low:
+        return self.chance_of_any if self.is_passed_by_any(threshold) else None
+
+    def is_passed_by_any(self, threshold: float) -> bool:
+        """Whether the sum passes the threshold just when some term is not 0."""
+        least = self.law.without_zero[0].low
+        return self.law.low >= 0 and 0 <= threshold <= (least or self.nudged(0.0))
+
+    @cached_property
+    def chance_of_any(self) -> float:
+        """That some term is not 0."""
+        if (chance := self.law.without_zero[1]) == 1:
             return self.count.not_empty
-        return None
+        sizes, masses = self.count.positive
+        return float(masses @ -np.expm1(sizes * math.log1p(-min(chance, 1 - 1e-16))))
 
 
 @dataclass(frozen=True)
@@ -288,7 +299,7 @@ class SumGoal(Goal):
         return [replace(self, counts=counts) for counts in self.counts.between(least).concave_ranges()]
 
     def _counts_above(self, n: float) -> Nodes:
-        return self.problem.count.above(int(n), self.log_low_guess + _LOG_NEGLIGIBLE)
+        return self.problem.count.above(int(n), self.log_low_guess + LOG_NEGLIGIBLE)
 
     @cached_property
     def known(self) -> Floats:
@@ -338,7 +349,7 @@ class SumGoal(Goal):
         if self.problem.count.is_fixed:
             return 0.0
         law, b = self.law, self.threshold
-        dropped = 0.0 if self.excess else math.exp(self.log_low_guess + _LOG_NEGLIGIBLE)
+        dropped = 0.0 if self.excess else math.exp(self.log_low_guess + LOG_NEGLIGIBLE)
         sizes, masses = self._counts_above(self.last_count)
         doubtful = (sizes <= (self.sure_above if self.sure_above <= MAX_COUNT else math.inf)) & (masses > 0)
         if not doubtful.any():

@@ -17,6 +17,14 @@ def refuse_separators(text: str) -> None:
         raise InputError(f"{found[0]!r} in the model has a comma inside a number: {_ADVICE}")
 
 
+def refuse_decimal_commas(text: str) -> None:
+    """For a file whose other numbers may have them."""
+    if unclear := re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text):
+        raise InputError(
+            f"{unclear[0]!r} in the model is ambiguous: write a decimal with a point, and a space after a comma"
+        )
+
+
 def hint(text: str) -> str:
     """To append to a refusal that such a comma may have caused."""
     found = _JOINED.search(text)

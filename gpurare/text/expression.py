@@ -16,14 +16,14 @@ from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
 from gpurare.laws.door import Composite
-from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Queue, Ruin, Sum
+from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Portfolio, Queue, Ruin, Sum
 from gpurare.text import commas
 
 _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
-_OURS = (Sum, Maximum, Queue, Ruin, Layer, Truncated, Mixture, Splice, Empirical)
+_OURS = (Sum, Maximum, Queue, Ruin, Layer, Portfolio, Truncated, Mixture, Splice, Empirical)
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
 _TYPESET = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")  # as word processors and PDFs write them
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -161,11 +161,16 @@ def _arithmetic(node: ast.BinOp | ast.UnaryOp, names: Mapping[str, Any]) -> Any:
     try:
         if not any(isinstance(operand, list) for operand in operands):
             return _OPERATORS[type(node.op)](*operands)
+    except InputError:
+        raise
     except (ArithmeticError, ValueError) as error:
         raise InputError(f"{_shown(node)} has no value: {error}") from None
     except (TypeError, NotImplementedError):
         pass
-    raise InputError(f"{_shown(node)} is not arithmetic on numbers; shift and scale a law with loc and scale")
+    raise InputError(
+        f"{_shown(node)} is not arithmetic on numbers; "
+        "shift and scale a law with loc and scale, and add laws with Portfolio"
+    )
 
 
 def _value(node: ast.AST, names: Mapping[str, Any]) -> Any:

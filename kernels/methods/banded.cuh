@@ -1,24 +1,5 @@
 // One band of the banded estimator. Mirrors gpurare/methods/banded/method.py.
 namespace banded {
-// The law cut off above the band, and tilted.
-struct BelowCut {
-  Cells cells;
-  Choice choice;
-
-  struct Draw {
-    Real x, log_weight;
-    Int cell;
-  };
-
-  template <int N> DEVICE void draw(const Word (&w)[N], Draw (&draws)[N]) const {
-    Int cell[N];
-    Real x[N];
-    UNROLL for (int i = 0; i < N; ++i) cell[i] = choice.pick(w[i]);
-    cells.draw(cell, w, x);
-    UNROLL for (int i = 0; i < N; ++i) draws[i] = {x[i], gather(choice.log_weights, cell[i]), cell[i]};
-  }
-};
-
 struct Kernel {
   using Schedule = WideSums;
   BelowCut law;
@@ -28,19 +9,10 @@ struct Kernel {
   Line left_to_other;  // at each sum, the log odds of the band's other stratum, if it has one
   Payoff payoff;
 
-  struct Totals {
-    Real sum, order, log_weight, members;  // `order` is that of the largest
-    DEVICE static Totals none() { return {real(0.0), real(0.0), real(0.0), real(0.0)}; }
-    DEVICE void merge(const Totals& other) {
-      sum += other.sum, order = larger(other.order, order);
-      log_weight += other.log_weight, members += other.members;
-    }
-  };
+  using Totals = BandTotals;
 
   DEVICE Int increments(Int n) const { return n - 2; }
-  DEVICE Totals term(const BelowCut::Draw& d, Word w) const {
-    return {d.x, Cells::order(d.cell, w), d.log_weight, indicator(d.cell >= first_in_band)};
-  }
+  DEVICE Totals term(const BelowCut::Draw& d, Word w) const { return Totals::of(d, w, first_in_band); }
 
   DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
     const Word w = stream.words(kSpecial).first;
@@ -49,7 +21,8 @@ struct Kernel {
     if (left_to_other.slope != 0.0)
       others.members *= 1.0 + exp(smaller(left_to_other.at_real(others.sum), real(600.0)));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
-    payoff.put(law.cells.table, others.sum, log(law.cells.tail_at(others.order)), log_weight, real(0.0), stream, output);
+    payoff.put(law.cells.table, others.sum, log(law.cells.tail_at(others.order)), log_weight, real(0.0), stream,
+               output);
   }
 };
 }  // namespace banded

@@ -15,14 +15,10 @@ struct Kernel {
   CountTable count;
   Uniform law;
 
-  struct Totals {
-    Real sum;
-    DEVICE static Totals none() { return {real(0.0)}; }
-    DEVICE void merge(const Totals& other) { sum += other.sum; }
-  };
+  using Totals = Added<1>;
 
   DEVICE Int increments(Int n) const { return n; }
-  DEVICE Totals term(Real u, Word) const { return {u}; }
-  DEVICE void finish(Totals totals, Count, const Stream&, const Output& output) const { output.put(0, totals.sum); }
+  DEVICE Totals term(Real u, Word) const { return {{u}}; }
+  DEVICE void finish(Totals totals, Count, const Stream&, const Output& output) const { output.put(0, totals.at[0]); }
 };
 }  // namespace uniforms

@@ -10,7 +10,7 @@ struct Launch {
   int64 warp_share;  // how many replicates a warp takes at a time
   Key key;
 
-  DEVICE Stream stream(Int index) const { return {key, first + (Word)index}; }
+  DEVICE Stream stream(Int index, uint64 line = 0) const { return {key, first + (Word)index, line}; }
 };
 
 // Where a warp's replicates write their outputs.
@@ -21,5 +21,8 @@ struct Output {
 
   DEVICE void put(int64 output, Real value) const {
     scatter(launch.values + output * launch.count, index, value, live);
+  }
+  DEVICE Real get(int64 output) const {
+    return live ? gather(launch.values + output * launch.count, index) : real(0.0);
   }
 };

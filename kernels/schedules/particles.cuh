@@ -61,7 +61,7 @@ struct Subgroup {
   // The random words of N of this thread's particles, from the i-th on.
   template <int N> DEVICE void words(const Stream& stream, Purpose purpose, int64 step, int i, Pair (&pairs)[N]) const {
     Word counters[N];
-    UNROLL for (int j = 0; j < N; ++j) counters[j] = Stream::counter(purpose, step * size + i + j * stride() + lane());
+    UNROLL for (int j = 0; j < N; ++j) counters[j] = stream.counter(purpose, step * size + i + j * stride() + lane());
     philox(stream.key, stream.replicate, counters, pairs);
   }
 

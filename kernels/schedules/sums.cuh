@@ -19,7 +19,7 @@ struct Sums {
                          Small increments) {
     Word counters[N];
     Pair pairs[N];
-    UNROLL for (int i = 0; i < N; ++i) counters[i] = (Word)(Half)(index + i * stride);
+    UNROLL for (int i = 0; i < N; ++i) counters[i] = (Word)(Half)(index + i * stride) | stream.line << 32;
     philox(stream.key, stream.replicate, counters, pairs);
     Word words[2 * N];
     typename decltype(k.law)::Draw draws[2 * N];
@@ -47,12 +47,13 @@ struct Sums {
 
   // Merges the increments of a warp's replicates.
   template <class K>
-  DEVICE static typename K::Totals fold_warp(const K& k, const Launch& launch, Small index, Small increments) {
+  DEVICE static typename K::Totals fold_warp(const K& k, const Launch& launch, Small index, Small increments,
+                                             uint64 line = 0) {
     const Mask is_long = increments >= kLong;
-    typename K::Totals totals = fold(k, launch.stream(index), integer(0), 1, is_long ? integer(0) : increments);
+    typename K::Totals totals = fold(k, launch.stream(index, line), integer(0), 1, is_long ? integer(0) : increments);
     for (unsigned waiting = warp_ballot(is_long); waiting; waiting &= waiting - 1) {
       const int owner = first_lane(waiting);
-      const Stream shared = launch.stream(integer(warp_value(index, owner)));
+      const Stream shared = launch.stream(integer(warp_value(index, owner)), line);
       const typename K::Totals part = fold(k, shared, lane(), kWarp, integer(warp_value(increments, owner)));
       totals = select((Small)lane() == first_lane(waiting), warp_merge(part), totals);
     }

@@ -415,6 +415,11 @@ def quantile(subject, p, xtol=1e-9):
     x = math.sinh(optimize.brentq(gap, low, high, xtol=xtol)) * 1e-3
     if xtol > 1e-6:
         return x, math.inf
+    if (
+        abs((atom := subject.rounded(x)) - x) < 1e-7 * abs(x)
+        and subject.tail(x - 1e-6 * abs(x))[0] > 1.001 * subject.tail(atom)[0]
+    ):
+        return atom, 0.0
     step = 1e-5 * abs(x)
     density = (subject.tail(x - step)[0] - subject.tail(x + step)[0]) / (2 * step)
     return x, (subject.tail(x)[1] / density if density > 0 else abs(x)) + 1e-8 * abs(x)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, integrate, stats
+from scipy import fft, integrate, special, stats
 
 from support.everyday import (
     Subject,
@@ -123,7 +124,7 @@ def _mean(claim):
     if math.isinf(claim.limit):
         return math.inf  # only to say that the stop-loss is not asked for
     cuts = np.unique(np.clip([*claim.cuts, 0, *(claim.limit * 2.0 ** -np.arange(20))], 0, claim.limit))
-    return sum(integrate.quad(claim.sf, *ends)[0] for ends in zip(cuts, cuts[1:], strict=False))
+    return sum(integrate.quad(claim.sf, *ends)[0] for ends in pairwise(cuts))
 
 
 def of_lines(lines, step):
@@ -210,3 +211,50 @@ def modified_count(random, unit):
 
 
 ATOMS = [lattice_sum, layered_sum, layered_sum, lattice_walk, modified_count]
+
+
+def unlike_lines(random, unit):
+    """Two to four lines of any laws, with one limit or none."""
+    step, lines = between(random, 0.5, 30), []
+    for _ in range(random.integers(2, 5)):
+        claim = _base(random, unit)[0]
+        if random.random() < 0.4:
+            claim = Claim(
+                f"Layer({claim.text}, {step * unit})", lambda x, sf=claim.sf: sf(x) * (x < step), step, claim.cuts
+            )
+        lines.append((claim, *closed_count(random, 60)))
+    text = f"Portfolio({', '.join(f'Sum({claim.text}, {n})' for claim, n, _ in lines)})"
+    return Subject(text, unit, *of_lines(lines, step), 1e-5, 1.0, _rounded_to(step), True)
+
+
+def gamma_lines(random, unit):
+    """Lines of gamma terms with one scale, and any counts: given the counts, the total is gamma too."""
+    texts, shapes = [], np.ones(1)
+    for _ in range(random.integers(2, 5)):
+        while (table := count_table(text := count(random, 30)))[0][table[1] > 1e-60].max() > 2000:
+            pass
+        halves, kept = int(random.integers(1, 9)), table[1] > 1e-60
+        shapes = np.convolve(shapes, np.bincount(halves * table[0][kept], table[1][kept]))
+        texts.append(f"Sum(gamma({halves / 2}, scale={unit}), {text})")
+    a = np.arange(1, len(shapes)) / 2
+
+    def tail(x):
+        return (value := float(shapes[1:] @ special.gammaincc(a, max(x, 0)) + shapes[0] * (x < 0))), 1e-8 * value
+
+    def excess(x):
+        each = a * special.gammaincc(a + 1, max(x, 0)) - x * special.gammaincc(a, max(x, 0))
+        return (value := float(shapes[1:] @ each + shapes[0] * max(-x, 0))), 1e-8 * value
+
+    return Subject(" + ".join(texts), unit, tail, excess, 1e-40, has_layers=True)
+
+
+def stable_lines(random, unit):
+    """Fixed counts of Cauchy, Levy or normal terms, whose scales differ by up to 1e9."""
+    name, power = pick(random, [("cauchy", 1), ("levy", 0.5), ("norm", 2)])
+    lines = [(between(random, 3e-5, 3e4), math.ceil(between(random, 0.3, 300))) for _ in range(random.integers(2, 6))]
+    total = frozen(f"{name}(scale={sum(n * scale**power for scale, n in lines) ** (1 / power)})")
+    text = " + ".join(f"Sum({name}(scale={scale * unit}), {n})" for scale, n in lines)
+    return Subject(text, unit, lambda x: (total.sf(x), 1e-7 * total.sf(x)), None, 1e-30 if name == "norm" else 1e-8)
+
+
+PORTFOLIOS = [unlike_lines, gamma_lines, stable_lines]

@@ -15,6 +15,7 @@ from gpurare.laws.law import Law
 _UNSOUND = 1e-5  # a total this far from 1 is a mistake in the law
 _ROUNDING = 1e-9  # and one this near is what integration leaves
 _FAR = 1e290
+_ZOOM_POINTS, _MOST_ZOOMS, _ROUGHLY = 65, 170, 0.02  # enough to come in from _FAR; the last is of a quartile's distance
 _FLAT = 1e-3  # the log tail of a density falls faster than this towards the end of its support
 _SUDDEN = 100.0  # a fall this many times that of the panels beside it, in a panel as narrow as they get, is a jump
 _ATOM_ADVICE = "For a law with atoms, such as a capped loss, use Layer, Mixture or Empirical"
@@ -160,11 +161,15 @@ def tabulate_density(name: str, log_density: Function, low: float, high: float, 
 
 def _quartiles(log_sf: Function, points: Floats) -> tuple[float, float, float]:
     """Found between ascending points that span them."""
-    found = []
-    for log_tail in np.log([0.75, 0.5, 0.25]):
-        after = int(np.clip(np.sum(log_sf(points) > log_tail), 1, len(points) - 1))
-        found.append(sides.last_true(lambda x, level=log_tail: log_sf(x) > level, points[after - 1], points[after], 3))  # type: ignore[misc]
-    return found[0], found[1], found[2]
+    levels, grid = np.log([[0.75], [0.5], [0.25]]), np.tile(points, (3, 1))
+    for _ in range(_MOST_ZOOMS):
+        after = np.clip(np.sum(log_sf(grid) > levels, axis=1, keepdims=True), 1, grid.shape[1] - 1)
+        low, high = (np.take_along_axis(grid, place, 1)[:, 0] for place in (after - 1, after))
+        if (high - low).max() < _ROUGHLY * np.diff(low).min():
+            break
+        grid = np.linspace(low, high, _ZOOM_POINTS, axis=1)
+    first, median, third = ((low + high) / 2).tolist()
+    return first, median, third
 
 
 def tabulate_tails(

@@ -22,7 +22,7 @@ _RESOLVED = 1e-13  # of the law's scale
 _LEAST_RANGE = 10.0  # of the tilts
 _TILTS = (8, 96)  # the least and most, at two for each factor of e
 _INNER_EDGE = 0.5 - 1e-9  # of a lump, short of any atom that ends there
-_RARE = 0.05  # the chance that a replicate has an increment beyond the bottom band, or in the lower lump
+RARE = 0.05  # the chance that a replicate has an increment beyond the bottom band, or in the lower lump
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class Bands:
 
     @classmethod
     def of(cls, law: Law, n: float, log_top_tail: float, most: int) -> "Bands":
-        cells = Cells.of(law, math.log(_RARE / n), max(log_top_tail, -LARGEST_LOG))
+        cells = Cells.of(law, math.log(RARE / n), max(log_top_tail, -LARGEST_LOG))
         lump = len(cells.masses) - 1
         places = np.zeros(lump + 1)
         places[[0, lump]] = _INNER_EDGE, -_INNER_EDGE
         x = np.maximum.accumulate(cells.at(np.arange(lump + 1), places))
-        bottom = min(cells.first_upper + int(np.sum(cells.starts[cells.first_upper :] > _RARE / n)), lump)
+        bottom = min(cells.first_upper + int(np.sum(cells.starts[cells.first_upper :] > RARE / n)), lump)
         near, far = np.maximum(x[[bottom, lump]] - law.centre, _NEAREST * law.scale)
         cuts = np.geomspace(near, far, int(np.clip(math.log(far / near, _NARROWEST), 1, most)) + 1)[1:-1]
         inner = np.clip(np.searchsorted(x, law.centre + cuts), bottom, lump)

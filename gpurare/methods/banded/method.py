@@ -19,14 +19,16 @@ from gpurare.laws.counts import CountTable
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import Cells
 from gpurare.methods.banded.bands import Bands
+from gpurare.methods.banded.lines import portfolio_parts
 from gpurare.methods.banded.strata import count_importance, strata_of
-from gpurare.methods.banded.tilts import NEGLIGIBLE
+from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts_for_sum
 from gpurare.methods.banded.walks import walk_parts
 from gpurare.methods.base import Pilot, Surveyor
 from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Payoff
 from gpurare.problems import Goal, Problem
 from gpurare.problems.base import Kind
+from gpurare.problems.portfolios import PortfolioGoal
 from gpurare.problems.sums import SumGoal, SumProblem
 from gpurare.problems.walks import WalkGoal
 
@@ -82,7 +84,7 @@ class Banded(Surveyor):
     """
 
     name = "banded"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.HORIZON)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON)
     shares_draws = gives_excess = True
 
     bands: int = 16
@@ -113,6 +115,10 @@ class Banded(Surveyor):
         return Plan(self.name, walk_parts(goal, 2 * self.bands), needs_pilot=True)
 
     @plan.register
+    def _plan_portfolio(self, goal: PortfolioGoal) -> Plan:
+        return Plan(self.name, portfolio_parts(goal, self.bands), goal.up_to_one_term, needs_pilot=True)
+
+    @plan.register
     def _plan_sum(self, goal: SumGoal) -> Plan:
         parts = tuple(part for some in goal.by_count(2) for part in self._sum_parts(some, goal.size_biased.total))
         return Plan(self.name, parts, goal.up_to_one_term, needs_pilot=True)
@@ -128,7 +134,7 @@ class Banded(Surveyor):
         most = int(min(2 + 2 * min(abs(change), _MOST_BANDS), self.bands))
         bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), most)
         with np.errstate(over="ignore", invalid="ignore"):
-            strata = strata_of(goal, bands, pairs)
+            strata = strata_of(*best_tilts_for_sum(goal, bands, pairs), n - 1)
             tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
         payoff, parts = Payoff.of(goal, goal.law), []
         for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_complement
-from gpurare.laws.counts import Counts
 from gpurare.methods.banded.bands import Bands
-from gpurare.methods.banded.tilts import NEGLIGIBLE, Profile, best_tilts, least_maxima
+from gpurare.methods.banded.tilts import NEGLIGIBLE, Profile, least_maxima
 from gpurare.methods.shared.line import Line
 from gpurare.problems.sums import SumGoal
 
@@ -64,21 +63,23 @@ def _split(profile: Profile, band: int, alone: int, steepest: int) -> list[Strat
     ]
 
 
-def strata_of(goal: SumGoal, bands: Bands, pairs: Counts) -> list[Stratum]:
-    """One for each band, or two where one tilt would leave a shift of the whole sum to rare, large weights."""
-    profile, best, log_bounds = best_tilts(goal, bands, pairs)
+def strata_of(profile: Profile, best: Ints, log_bounds: Floats, others: float) -> list[Stratum]:
+    """One for each band, or two where one tilt would leave a shift of the whole sum to rare, large weights.
+
+    `others` is the typical number of terms beside the largest.
+    """
     log_ratios, found = np.nan_to_num(profile.log_ratios(), nan=np.inf), []  # (tilts, sums, bands)
     log_shares = profile.log_masses + profile.log_payoffs  # (sums, bands): what each sum adds to its band's mean
     log_means = np.fmax.reduce(log_shares, axis=0)  # (bands,)
     # Each band's mean beside the largest. The profile leaves out the division by J, which in the bottom band is n - 1.
-    log_parts = log_means - np.log(np.where(np.arange(len(bands)), 1.0, pairs.mean_drawn() - 1))
+    log_parts = log_means - np.log(np.where(np.arange(len(best)), 1.0, others))
     log_parts -= np.fmax.reduce(log_parts)
     for band, (tilt, log_bound) in enumerate(zip(best, log_bounds, strict=True)):
         steepest, two = int(log_ratios[:, -1, band].argmin()), []  # the tilt that aims at the kink
         log_values = log_ratios[tilt, :, band] + profile.log_payoffs[:, band] - log_means[band]  # (sums,)
         matters = log_shares[:, band] - log_means[band] + log_parts[band] > -NEGLIGIBLE  # (sums,)
         is_skewed = log_parts[band] > -_MINOR and matters[-1] and (log_values[matters] > _OUTLIER).any()
-        if is_skewed and steepest > tilt and band < len(bands) - 1:
+        if is_skewed and steepest > tilt and band < len(best) - 1:
             two = _split(profile, band, tilt, steepest)
         found += two or [Stratum(band, profile.tilts[tilt], log_bound, log_bound > log_bounds.max() - NEGLIGIBLE)]
     return found

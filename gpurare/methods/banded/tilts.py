@@ -1,17 +1,20 @@
 """Chooses each band's tilt for a sum, by minimising a Chernoff estimate of the second moment."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_sum_exp
 from gpurare.laws.counts import Counts
+from gpurare.laws.fit.sides import Function
 from gpurare.methods.banded.bands import Bands
 from gpurare.problems.sums import SumGoal
 
 _LOW_MAXIMUM = 3.0  # increments expected above a low but typical maximum
-_COUNT_GROUPS = 48  # are enough to tune by
+COUNT_GROUPS = 48  # are enough to tune by
 _ZOOMS = 6  # each makes the grid of tilts three times finer near the best ones
 _PREFER_GENTLE = 1e-9  # breaks ties between tilts
 NEGLIGIBLE = 14.0  # a band whose estimate is e^14 below the largest is not tuned further
@@ -48,12 +51,12 @@ class Profile(NamedTuple):
     log_payoffs: Floats  # (sums, bands): log P(X > max(M, b - s))
 
     @classmethod
-    def of(cls, goal: SumGoal, least: Floats, tilts: Floats, cumulants: Floats) -> "Profile":
+    def of(cls, log_tail: Function, threshold: float, least: Floats, tilts: Floats, cumulants: Floats) -> "Profile":
         cumulants = np.where(np.abs(cumulants) < _ROUNDS_AWAY, cumulants, np.nan)
-        slopes, kink = np.diff(cumulants, axis=0) / np.diff(tilts)[:, None], goal.threshold - least
+        slopes, kink = np.diff(cumulants, axis=0) / np.diff(tilts)[:, None], threshold - least
         sums, at_kink = np.vstack([slopes, kink]), np.fmin.reduce(cumulants - tilts[:, None] * kink)
         log_masses = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, at_kink])
-        log_payoffs = goal.law.log_reaching(np.maximum(least, goal.threshold - sums))
+        log_payoffs = log_tail(np.maximum(least, threshold - sums))
         return cls(tilts[tilts >= 0], cumulants[tilts >= 0], sums, log_masses, log_payoffs)
 
     def log_ratios(self) -> Floats:
@@ -66,24 +69,26 @@ class Profile(NamedTuple):
         return np.nan_to_num(worst / 2, nan=np.inf, posinf=np.inf)
 
 
-def best_tilts(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Profile, Ints, Floats]:
-    """The profile, each band's best tilt in it, and the bound that this gives."""
-    sizes, log_masses = pairs.coarse(_COUNT_GROUPS)
-    least, every = least_maxima(goal, bands), np.arange(len(bands))
+def _tilt_to_reach(tilts: Floats, cumulants: Floats, total: Floats) -> Floats:
+    return np.asarray(tilts[np.argmin(cumulants - tilts * total)])
 
-    def cumulants_at(tilts: Floats) -> Floats:
-        in_band, below = bands.log_mgfs(tilts)
-        return np.asarray(in_band + log_sum_exp(log_masses + (sizes - 2) * below[..., None], axis=-1))
 
-    spread = goal.moments[1] * math.sqrt(sizes[-1]) + abs(goal.moments[0]) * (sizes[-1] - sizes[0])
-    positive = bands.tilts(max(abs(goal.jump), spread))
+def best_tilts(
+    cumulants_at: Function,
+    log_tail: Function,
+    threshold: float,
+    positive: Floats,
+    least_under: Callable[[Function], Floats],
+) -> tuple[Profile, Ints, Floats]:
+    """The profile, each band's best tilt in it, and the bound that this gives.
+
+    `least_under` gives the least M of each band, from the bottom band's tilt for reaching a given sum.
+    """
     tilts = np.concatenate([-positive[::-2], [0.0], positive])
     zero, cumulants = len(tilts) - len(positive) - 1, cumulants_at(tilts)
     for _ in range(_ZOOMS):
-        # Where the sum alone nears the threshold, its largest term is larger than usual too.
-        reaching = tilts[zero + np.argmin(cumulants[zero:, 0] - tilts[zero:] * (goal.threshold - least[0]))]
-        least[0] = _telling_maximum(goal, bands, reaching)
-        profile = Profile.of(goal, least, tilts, cumulants)
+        least = least_under(partial(_tilt_to_reach, tilts[zero:], cumulants[zero:, 0]))
+        profile, every = Profile.of(log_tail, threshold, least, tilts, cumulants), np.arange(len(least))
         estimates = profile.log_bounds()
         estimates[1:, -1] = np.inf  # the lump has no cells to tilt
         best = (estimates + _PREFER_GENTLE * np.arange(len(estimates))[:, None]).argmin(axis=0)
@@ -99,3 +104,20 @@ def best_tilts(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Profile, Int
         tilts, order = np.unique(np.append(tilts, extra), return_index=True)
         cumulants = np.vstack([cumulants, cumulants_at(extra)])[order]
     return profile, best, log_bounds
+
+
+def best_tilts_for_sum(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Profile, Ints, Floats]:
+    (sizes, log_masses), least = pairs.coarse(COUNT_GROUPS), least_maxima(goal, bands)
+
+    def cumulants_at(tilts: Floats) -> Floats:
+        in_band, below = bands.log_mgfs(tilts)
+        return np.asarray(in_band + log_sum_exp(log_masses + (sizes - 2) * below[..., None], axis=-1))
+
+    def least_under(tilt_to_reach: Function) -> Floats:
+        # Where the sum alone nears the threshold, its largest term is larger than usual too.
+        least[0] = _telling_maximum(goal, bands, float(tilt_to_reach(goal.threshold - least[0])))
+        return least
+
+    spread = goal.moments[1] * math.sqrt(sizes[-1]) + abs(goal.moments[0]) * (sizes[-1] - sizes[0])
+    positive = bands.tilts(max(abs(goal.jump), spread))
+    return best_tilts(cumulants_at, goal.law.log_reaching, goal.threshold, positive, least_under)

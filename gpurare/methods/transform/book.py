@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.core import clock
-from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_sum_exp, sums_of_others
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law
@@ -26,13 +26,6 @@ _FLOOR_TILTS = np.geomspace(1, 1e3, 10)  # over the spread, or the depth at whic
 class Line(NamedTuple):
     law: Law
     generating: Generating  # of the count
-
-
-def _log_others(lines: tuple[Line, ...], own: Floats, others: Floats) -> Floats:
-    """Row j: the sum of the rows of `own`, with the j-th replaced by that of `others`. No subtraction loses digits."""
-    zero = np.zeros_like(own[:1])
-    before, after = np.cumsum(np.concatenate([zero, own[:-1]]), 0), np.cumsum(np.concatenate([zero, own[:0:-1]]), 0)
-    return before + others + after[::-1]
 
 
 class Book:
@@ -120,14 +113,14 @@ class Book:
                 -tilts
             )
             own[j], others[j] = count.log_value(logs) - count.log_value(np.zeros(1)), count.others.log_value(logs)
-        floors = (self._log_risk - math.log(2) - _log_others(self.lines, own, others)) / tilts
+        floors = (self._log_risk - math.log(2) - (sums_of_others(own) + others)) / tilts
         return np.fmax.reduce(floors, axis=1, initial=0.0 if is_positive else -math.inf), depths
 
     @cached_property
     def log_singles(self) -> tuple[float, Floats]:
         """The log probability of no term at all, and of exactly one, from each line."""
         none, one = np.array([count.log_first_two for _, count in self.lines]).T
-        return float(none.sum()), _log_others(self.lines, none, one)
+        return float(none.sum()), sums_of_others(none) + one
 
     @cached_property
     def _beyond(self) -> Floats:
@@ -139,7 +132,7 @@ class Book:
         changes, zero = np.log1p(-np.minimum(self._beyond, 1 - 1e-16))[:, None], np.zeros(1)
         pairs = zip(self.lines, changes, strict=True)
         own, others = np.array([[c.log_gain(zero, d)[0], c.others.log_gain(zero, d)[0]] for (_, c), d in pairs]).T
-        return own, _log_others(self.lines, own, others)
+        return own, (sums_of_others(own) + others)
 
     @cached_property
     def chance_beyond(self) -> float:
@@ -152,6 +145,7 @@ class Book:
         above = np.array([law.stop_loss(cap) for (law, _), cap in zip(self.lines, self.caps, strict=True)])
         above += self.caps * self._beyond
         below, some = np.array([law.mean for law, _ in self.lines]) - above, -np.expm1(self._log_none_beyond[1])
+        below[np.isinf(above)] = 0.0
         return np.asarray(math.exp(self.log_total) * self._terms * (above + np.where(some > 0, below, 0.0) * some))
 
     def known(self, threshold: float, order: int) -> tuple[float, float]:

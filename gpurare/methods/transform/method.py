@@ -10,25 +10,66 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurare.core.arrays import Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
 from gpurare.laws.generating import Listed
 from gpurare.methods.base import Solution, Solver, Solving
 from gpurare.methods.transform.book import Book, Line
+from gpurare.methods.transform.by_line import in_band, outside_bands
 from gpurare.methods.transform.inversion import Inversion
 from gpurare.problems.base import Kind
+from gpurare.problems.portfolios import PortfolioGoal, PortfolioProblem
 from gpurare.problems.sums import SumProblem
 
 _MOST_CELLS, _MOST_QUICK_CELLS = 2**19, 2**16  # about 150 MB and a second; and 50 ms
 _HEADROOM = 0.1  # of the threshold: a count's table is listed for one this much higher
 _USEFUL = 0.1  # a relative error
+_MOST_ROUNDS, _TIGHTER = 3, 10.0  # on the tail, for a line whose mean needs more than the tail did
 _KEPT = 3  # inversions, for the thresholds that follow
 
 
-def _inversion(problem: SumProblem, threshold: float, rtol: float, order: int) -> Inversion:
+def _listed_for(problem: SumProblem | PortfolioProblem, threshold: float) -> float:
+    return min(threshold + _HEADROOM * abs(threshold), (threshold + problem.support[1]) / 2)
+
+
+def _portfolio_goal(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> PortfolioGoal:
+    return PortfolioGoal(
+        problem, np.array([_listed_for(problem, threshold)]), order == 2, rtol, closed_are_listed=False
+    )
+
+
+def _portfolio_inversion(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> Inversion:
+    goal, books = _portfolio_goal(problem, threshold, rtol, order), []
+    for ranges in goal.books:
+        counts = [
+            line.count.generating if own is None else Listed(own)
+            for line, own in zip(problem.lines, ranges, strict=True)
+        ]
+        books.append(
+            Book(
+                tuple(Line(line.law, count) for line, count in zip(problem.lines, counts, strict=True) if count),
+                threshold,
+                rtol,
+            )
+        )
+    if not any(goal.counts):
+        return Inversion(books, order, lambda _: (0.0, 0.0))
+    known, sure = float(goal.known[0]), float(replace(goal, excess=False).known[0]) if order == 2 else 0.0
+    return Inversion(
+        books,
+        order,
+        lambda b: (known + sure * (goal.threshold - b), float(goal.dropped[0]) + Listed.error * known),
+        goal.threshold,
+    )
+
+
+def _inversion(problem: SumProblem | PortfolioProblem, threshold: float, rtol: float, order: int) -> Inversion:
+    if isinstance(problem, PortfolioProblem):
+        return _portfolio_inversion(problem, threshold, rtol, order)
     law, closed = problem.law, problem.count.generating
     if closed is not None:
         return Inversion([Book((Line(law, closed),), threshold, rtol)], order, lambda _: (0.0, 0.0))
-    highest = min(threshold + _HEADROOM * abs(threshold), (threshold + problem.support[1]) / 2)
+    highest = _listed_for(problem, threshold)
     goal = problem.goal(np.array([highest]), order == 2, rtol)
 
     def known(threshold: float) -> tuple[float, float]:
@@ -42,7 +83,7 @@ def _inversion(problem: SumProblem, threshold: float, rtol: float, order: int) -
 
 
 class _Solving(Solving):
-    def __init__(self, problem: SumProblem):
+    def __init__(self, problem: SumProblem | PortfolioProblem):
         self.problem = problem
         self._recent: list[tuple[Inversion, float, float]] = []  # with the tolerance asked for, and the error reached
 
@@ -69,6 +110,23 @@ class _Solving(Solving):
             self.problem.refuse_if_too_shallow(threshold, found.value)
         return found
 
+    def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
+        assert isinstance(self.problem, PortfolioProblem)
+        threshold, wanted = self.problem.nudged(threshold), rtol / 2
+        goal = replace(_portfolio_goal(self.problem, threshold, rtol, 1), by_line=True)
+        with np.errstate(all="ignore"):
+            inversion = _portfolio_inversion(self.problem, threshold, wanted / _TIGHTER, 1)
+            for _ in range(_MOST_ROUNDS):
+                tail = inversion.refine(threshold, wanted, _MOST_CELLS)
+                values, errors = np.sum([in_band(band, threshold) for band in inversion.bands], axis=0)
+                values += goal.known[1:] + sum(outside_bands(book, threshold) for book in inversion.books)
+                errors += goal.dropped[1:] + np.abs(values) * tail.error / max(tail.value, TINY)
+                if tail.obstacle or not (errors > rtol * np.abs(values)).any():
+                    break
+                wanted = min(wanted, tail.error / tail.value) / _TIGHTER
+        obstacle = tail.obstacle if tail.error > rtol * tail.value else None
+        return np.append(tail.value, values), np.append(tail.error, errors), obstacle
+
 
 @dataclass(frozen=True)
 class Transform(Solver):
@@ -78,8 +136,8 @@ class Transform(Solver):
     """
 
     name = "transform"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO)
     gives_excess = True
 
-    def prepare(self, problem: SumProblem) -> Solving:
+    def prepare(self, problem: SumProblem | PortfolioProblem) -> Solving:
         return _Solving(problem)

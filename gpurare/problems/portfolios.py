@@ -1,0 +1,271 @@
+"""The tail of independent sums added up. Each sum is a *line*."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from statistics import NormalDist
+
+import numpy as np
+
+from gpurare.core import clock
+from gpurare.core.arrays import Floats, sums_of_others
+from gpurare.core.limits import DEFAULT_RTOL, TINY
+from gpurare.errors import InputError
+from gpurare.laws.count_law import Nodes
+from gpurare.laws.counts import Counts
+from gpurare.laws.mixed import spacing_of
+from gpurare.problems.base import Goal, Guess, Kind, Problem, tie_width
+from gpurare.problems.sums import LOG_NEGLIGIBLE, SumProblem, log_low_guess, sure_above
+
+_PLANNING = 15_000  # what it costs to plan a line's strata, as draws in each replicate of a survey
+_LONG_LIST, _LONGEST_LIST = 2**12, 2**18  # of counts: past the first, the tolerance decides how far one is listed
+_MOST_BOOKS = 256  # combinations of ranges of counts
+_JUMPS = 2.0 ** np.arange(-4, 200, 0.25)  # in spreads, among which a first guess is looked for
+
+
+@dataclass(frozen=True)
+class PortfolioProblem(Problem):
+    lines: tuple[SumProblem, ...]
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.PORTFOLIO
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        return sum(line.support[0] for line in self.lines), sum(line.support[1] for line in self.lines)
+
+    @property
+    def has_mean(self) -> bool:
+        return all(line.has_mean for line in self.lines)
+
+    @property
+    def mean(self) -> float:
+        return sum(self.line_means)
+
+    @cached_property
+    def line_means(self) -> list[float]:
+        return [line.mean for line in self.lines]
+
+    @property
+    def mean_error(self) -> float:
+        return sum(line.mean_error for line in self.lines)
+
+    @property
+    def missing(self) -> float:
+        return min(sum(line.missing for line in self.lines), 1.0)
+
+    @cached_property
+    def _has_atoms(self) -> bool:
+        return any(len(line.law.values) for line in self.lines)
+
+    @cached_property
+    def _is_never_negative(self) -> bool:
+        return all(line.law.low >= 0 for line in self.lines)
+
+    @property
+    def atom_at_zero(self) -> float:
+        if self._is_never_negative or not self._has_atoms:
+            return math.prod(1 - line.chance_of_any for line in self.lines)
+        return 0.0
+
+    @cached_property
+    def largest_atom(self) -> float:
+        zeros = [1 - line.chance_of_any for line in self.lines] if self._has_atoms else []
+        return math.prod(line.largest_atom + zero for line, zero in zip(self.lines, zeros, strict=False)) - math.prod(
+            zeros
+        )
+
+    @cached_property
+    def spacing(self) -> float | None:
+        spacings = [line.spacing for line in self.lines if line.law.values.any()]
+        return None if None in spacings else spacing_of(np.array(spacings))
+
+    @cached_property
+    def _cancelling(self) -> float:
+        sizes = (line.count.mean * (abs(line.law.centre) + line.law.scale) for line in self.lines)
+        return 0.0 if self._is_never_negative else sum(sizes)
+
+    def nudged(self, threshold: float) -> float:
+        return threshold + tie_width(threshold, self.terms, self._cancelling) if self._has_atoms else threshold
+
+    @property
+    def has_largest_observation(self) -> bool:
+        return any(line.has_largest_observation for line in self.lines)
+
+    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
+        """For a line whose largest observation is no rarer than a jump of that size from the others."""
+        for line, centre in zip(self.lines, self.centres.tolist(), strict=True):
+            if line.has_largest_observation:
+                gap = threshold - float(self.centres.sum())
+                by_others = sum(
+                    float(other.one_big_jump(np.array([gap]))[0]) for other in self.lines if other is not line
+                )
+                if by_others <= tail / 2 and line.rests_on_largest_observation(gap + centre, tail):
+                    return True
+        return False
+
+    @property
+    def has_excess_goals(self) -> bool:
+        return True
+
+    @cached_property
+    def terms(self) -> float:
+        return sum(line.count.mean for line in self.lines)
+
+    @property
+    def typical_draws(self) -> float:
+        return self.terms + _PLANNING * len(self.lines)
+
+    @cached_property
+    def centres(self) -> Floats:
+        """Each line's typical sum."""
+        return np.array([line.count.mean * line.law.typical_moments(line.count.mean)[0] for line in self.lines])
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.hypot.reduce([line.guess(1 / 2).spread for line in self.lines]))
+
+    def reflected(self) -> "PortfolioProblem":
+        return PortfolioProblem(tuple(line.reflected() for line in self.lines))
+
+    def log_ratio(self, low: float, high: float) -> float:
+        return 0.0
+
+    def one_big_jump(self, thresholds: Floats) -> Floats:
+        return np.asarray(np.sum([line.one_big_jump(thresholds) for line in self.lines], axis=0))
+
+    def guess(self, p: float) -> Guess:
+        centre, jumps = float(self.centres.sum()), self.spread * _JUMPS
+        with np.errstate(divide="ignore"):
+            jump = float(np.interp(-math.log(p), -np.log(self.one_big_jump(jumps) + TINY), jumps))
+        shift = -NormalDist().inv_cdf(p) * self.spread
+        return Guess(centre, self.spread, centre + max(jump, shift) if p < 1 / 2 else centre)
+
+    def exact(self, threshold: float) -> float | None:
+        (low, high), threshold = self.support, self.nudged(threshold)
+        if threshold >= high:
+            return 0.0
+        if threshold < low or (threshold == low and not self.atom_at_zero):
+            return 1.0
+        if all(line.is_passed_by_any(threshold) for line in self.lines):
+            with np.errstate(divide="ignore"):
+                return -math.expm1(np.log1p([-line.chance_of_any for line in self.lines]).sum())
+        return None
+
+    def refuse_if_too_shallow(self, threshold: float, value: float) -> None:
+        for line in self.lines:
+            line.refuse_if_too_shallow(threshold, value)
+
+    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "PortfolioGoal":
+        thresholds = thresholds if excess else np.array([self.nudged(b) for b in thresholds.tolist()])
+        return PortfolioGoal(self, thresholds, excess, rtol)
+
+    def goal_by_line(self, threshold: float, rtol: float) -> "PortfolioGoal":
+        return PortfolioGoal(self, np.array([self.nudged(threshold)]), False, rtol, by_line=True)
+
+
+@dataclass(frozen=True)
+class PortfolioGoal(Goal):
+    """With `by_line` there is one threshold b, and after P(S > b) comes E[S_l; S > b] for each line l."""
+
+    problem: PortfolioProblem
+    thresholds: Floats
+    excess: bool
+    rtol: float
+    by_line: bool = False
+    closed_are_listed: bool = True  # False for a method that takes a closed generating function as it is
+
+    @cached_property
+    def log_low_guess(self) -> float:
+        gap, logs = float(self.thresholds[-1] - self.problem.centres.sum()), []
+        for line, centre in zip(self.problem.lines, self.problem.centres.tolist(), strict=True):
+            clock.check()
+            logs.append(log_low_guess(line.law, line.count, gap + centre))
+        return max(logs) - 1
+
+    def _listing(self, line: SumProblem) -> tuple[Counts | None, Nodes, bool]:
+        """The counts that are left to a method; those above them; and whether these are sure to pass."""
+        count, nothing = line.count, Nodes(np.empty(0), np.empty(0))
+        if count.generating is not None and not self.closed_are_listed:
+            return None, nothing, False
+        floor, sure = self.log_low_guess + LOG_NEGLIGIBLE, math.inf
+        if (last := count.last_needed(floor)) > max(_LONG_LIST, 16 * count.mean):
+            if self.problem.support[0] >= 0:
+                sure = sure_above(line.law, float(self.thresholds[-1]))
+            needed = count.last_needed(self.log_low_guess + math.log(self.rtol / 100))
+            last = int(min(sure, max(min(needed, max(_LONGEST_LIST, 16 * count.mean)), _LONG_LIST)))
+        return count.down_to(floor, last), count.above(last, floor), last == sure
+
+    @cached_property
+    def _listings(self) -> list[tuple[Counts | None, Nodes, bool]]:
+        return [self._listing(line) for line in self.problem.lines]
+
+    @property
+    def counts(self) -> list[Counts | None]:
+        return [counts for counts, _, _ in self._listings]
+
+    @cached_property
+    def books(self) -> list[tuple[Counts | None, ...]]:
+        """Every way to pick from each line's counts a range that one tilt can serve."""
+        ranges = [[None] if counts is None else counts.concave_ranges() for counts in self.counts]
+        if math.prod(map(len, ranges)) > _MOST_BOOKS:
+            names = [line.count.name for line, own in zip(self.problem.lines, ranges, strict=True) if len(own) > 1]
+            raise InputError(
+                f"too many parts have counts with a long tail or several peaks ({', '.join(names):.200}): "
+                "give some of them a Poisson or negative binomial count, or use method 'crude'"
+            )
+        return list(product(*ranges))
+
+    def outputs(self, tails: Floats, by_line: Floats) -> Floats:
+        """From P(S > b, A) at each threshold b and E[S_l; S > b, A] by line and threshold, for some event A."""
+        if self.by_line:
+            return np.append(tails, by_line)
+        return by_line.sum(axis=0) - self.thresholds * tails if self.excess else tails
+
+    def _unlisted(self, is_sure: bool) -> Floats:
+        """As if the counts above the lists, that are sure to pass or else the others, all passed."""
+        chances, numbers = np.array(
+            [(n.masses.sum(), n.masses @ n.sizes) if sure == is_sure else (0, 0) for _, n, sure in self._listings]
+        ).T
+        any_of, means = -np.expm1(np.log1p(-chances).sum()), np.zeros(len(chances))
+        if any_of and (self.excess or self.by_line):
+            own = np.array([line.law.mean for line in self.problem.lines]) * numbers
+            by_others = -np.expm1(sums_of_others(np.log1p(-chances)))
+            means = np.nan_to_num(own + by_others * (np.array(self.problem.line_means) - own), posinf=0.0)
+        ones = np.ones(len(self.thresholds))
+        return self.outputs(any_of * ones, np.outer(means, ones))
+
+    @cached_property
+    def known(self) -> Floats:
+        return self._unlisted(is_sure=True)
+
+    @cached_property
+    def dropped(self) -> Floats:
+        return np.abs(self._unlisted(is_sure=False))
+
+    @property
+    def up_to_one_term(self) -> Floats:
+        """`known`, with the outcomes that have no term or one in all."""
+        none, one = np.array([[counts.log_probability(n) for n in (0, 1)] for counts in self.counts if counts]).T
+        tails: Floats = np.where(self.thresholds < 0, math.exp(none.sum()), 0.0)
+        by_line = np.zeros((len(none), len(self.thresholds)))
+        for k, (line, weight) in enumerate(zip(self.problem.lines, np.exp(sums_of_others(none) + one), strict=True)):
+            if weight:
+                own = weight * line.law.table.tail(self.thresholds)
+                tails = tails + own
+                if self.excess or self.by_line:
+                    by_line[k] = (
+                        weight * np.array([line.law.stop_loss(b) for b in self.thresholds]) + own * self.thresholds
+                    )
+        return self.known + self.outputs(tails, by_line)
+
+    def table_error(self, value: float) -> float:
+        lines, log_needed = self.problem.lines, math.log(max(value, TINY) / max(self.problem.terms, 1)) - 5
+        if not self.excess:
+            self.problem.refuse_if_too_shallow(float(self.thresholds[-1]), value)
+        relative = 2 * max(line.law.tail_error(log_needed) for line in lines)
+        return value * (relative + sum(line.count.mean * line.law.bulk_error for line in lines)) + float(
+            self.dropped[0]
+        )
