@@ -92,11 +92,15 @@ class Ruin(Model):
     claims: Any
     interarrival: Any
     premium_rate: float
+    horizon: float | None = None
 
     def __post_init__(self) -> None:
         self._set("claims", checked_law(self.claims, "claims"))
         self._check_interarrival(self.interarrival)
         self._set("premium_rate", number_between(self.premium_rate, "premium_rate"))
+        if self.horizon is not None:
+            is_endless = real_number(self.horizon, "the horizon") == math.inf
+            self._set("horizon", None if is_endless else number_between(self.horizon, "the horizon"))
 
 
 @explains_keywords(_LAYER_WORDS)

@@ -22,7 +22,7 @@ struct BelowCut {
 struct BandTotals {
   Real sum, order, log_weight, members;  // `order` is that of the largest term, and `members` counts those in the band
 
-  DEVICE static BandTotals none() { return {}; }
+  DEVICE static BandTotals none() { return {real(0.0), real(0.0), real(0.0), real(0.0)}; }
   DEVICE static BandTotals of(const BelowCut::Draw& d, Word w, int64 first_in_band) {
     return {d.x, Cells::order(d.cell, w), d.log_weight, indicator(d.cell >= first_in_band)};
   }

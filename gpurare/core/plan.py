@@ -7,6 +7,7 @@ from typing import ClassVar
 from gpurare.core.arrays import Floats
 from gpurare.core.stream import Stream
 
+_EVEN_FEWEST = 1024
 MOST_THRESHOLDS = 8  # that share one kernel's draws
 
 
@@ -65,3 +66,8 @@ class Plan:
     @property
     def cost_of_one_each(self) -> float:
         return sum(part.cost for part in self.parts)
+
+
+def fewest_for_even_weights(rtol: float) -> int:
+    """`Plan.fewest` for long replicates that are much alike. The rough steps of a search then stay cheap."""
+    return int(min(1 / rtol, _EVEN_FEWEST))

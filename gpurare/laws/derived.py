@@ -137,3 +137,9 @@ def difference(gain: Law, cost: Law | float, rate: float) -> Law:
     values, masses = np.subtract.outer(gain.values, cost.values), np.outer(gain.masses, cost.masses)
     error = gain.bulk_error + cost.bulk_error
     return MixedLaw(f"{gain.name} - {cost.name}", values.ravel(), masses.ravel(), smooth, weight, error=error)
+
+
+@lru_cache(maxsize=16)
+def scaled(law: Law, factor: float) -> Law:
+    """Remembered, so that the tables made from it are too."""
+    return law if factor == 1 else law.affine(factor, 0.0)

@@ -18,6 +18,8 @@ from gpurare.laws.fit.sides import TOLERANCE, Panels, build_side
 
 _points, _weights = legendre.leggauss(8)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_points + 1) / 2, _weights / 2
+DEEP = -690.0  # a table that reaches this log tail has left nothing out
+_UNKNOWN_SHARE = 1e-4
 _SELDOM = 0.1
 _LOG_LUMP = -45.0  # even among 1e7 terms, none is lower than this quantile
 _MISPLACED = 1e-14  # of the scale: how far the lump at a finite lower end may move the mean
@@ -317,6 +319,12 @@ class Law:
             distance = max(self.table.upper_quantile(depth) - centre, centre - self.table.lower_quantile(depth))
             self._typical = dict(list(self._typical.items())[-8:]) | {n: self.clipped_moments(float(distance))}
         return self._typical[n]
+
+    def refuse_if_too_shallow(self, threshold: float, value: float, draws: float) -> None:
+        """If a tail probability of `value` may owe much to draws past the table."""
+        is_past = math.isinf(self.high) and threshold > self.reach and self.log_depth > DEEP
+        if is_past and draws * math.exp(self.log_depth) > _UNKNOWN_SHARE * value:
+            raise self.too_shallow()
 
     def too_shallow(self) -> InputError:
         return InputError(

@@ -14,12 +14,11 @@ from numpy.polynomial import legendre
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_complement, log_sum_exp
 from gpurare.laws.fit.source import tabulate_tails
-from gpurare.laws.law import Law
+from gpurare.laws.law import DEEP, Law
 from gpurare.laws.mixed import MixedLaw
 
 _NARROW, _WIDE = 1e-3, 0.3  # falls of the log tail: below the first a difference loses digits, and the density serves
 _POINTS, _WEIGHTS = legendre.leggauss(4)
-_DEEP = -690.0  # a table that reaches this log tail has left nothing out
 _LOG_NOTHING = -705.0
 _MARKS, _MOST_MARKS = 40, 2000  # points through each part of a mixture, and through all of them
 _NONE = np.empty(0)
@@ -65,7 +64,7 @@ class Piece(NamedTuple):
     @property
     def reach(self) -> float:
         """Where a table ends that has more beyond it."""
-        is_shallow = math.isinf(self.law.high) and self.law.log_depth > _DEEP
+        is_shallow = math.isinf(self.law.high) and self.law.log_depth > DEEP
         return self.law.reach + self.shift if is_shallow else math.inf
 
     def cut(self, low: float, high: float) -> "Piece":

@@ -75,7 +75,7 @@ def _shares(
     form, p, rtol = tails.form, 1 - level, _AIM * tails.session.settings.rtol
     at, total = quantile(tails, level, rtol, rtol).result, shortfall(tails, level, rtol)
     if not math.isfinite(at.value + at.error):
-        return [at._replace(value=math.nan)] * len(owners)
+        return [at._replace(value=math.nan, method=tails.method.name)] * len(owners)
 
     def above(x: float) -> _Means:
         means = np.append(1.0, form.line_means)
@@ -88,6 +88,8 @@ def _shares(
 
     found = above(at.value)
     values, errors = found.values, found.errors
+    if math.isinf(errors[0]):
+        return [Result(math.nan, math.inf, 0, tails.method.name, (doubts.NOTHING,))] * len(owners)
     if not at.error and at.value and (below := just_below(form, at.value)) < at.value:  # in an atom
         reaching = above(below)
         inside = float(np.clip((p - values[0]) / max(reaching.values[0] - values[0], TINY), 0.0, 1.0))

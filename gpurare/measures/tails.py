@@ -114,7 +114,7 @@ class Tails:
 
     @property
     def gives_excess(self) -> bool:
-        return self.form.has_excess_goals and (self.method.gives_excess or self.form.is_one_term)
+        return self.method.gives_excess or self.form.is_one_term
 
     def exact(self, threshold: float) -> Result | None:
         if (value := self.problem.exact(threshold)) is None and (value := self.form.exact(threshold)) is None:
@@ -131,7 +131,7 @@ class Tails:
             as_sum = goal.problem.as_sum
             if as_sum is None or as_sum.exact(goal.threshold) is not None:
                 return None
-            goal = as_sum.goal(goal.thresholds, rtol=goal.rtol)
+            goal = as_sum.goal(goal.thresholds, goal.excess, goal.rtol)
         if goal.look_up() is not None:
             return None
         plan = surveyor.plan(goal)

@@ -17,6 +17,7 @@ from gpurare.methods.shared.passage import PassageKernel
 from gpurare.problems import Goal
 from gpurare.problems.base import Kind
 from gpurare.problems.portfolios import PortfolioGoal
+from gpurare.problems.ruin import RuinGoal
 from gpurare.problems.sums import SumGoal
 from gpurare.problems.walks import WalkGoal
 
@@ -78,7 +79,7 @@ class Crude(Simulator):
     """The share of plain draws that pass the threshold. It needs about 1 / (p rtol^2) replicates."""
 
     name = "crude"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
     shares_draws = True
     needs_trial = False
 
@@ -96,8 +97,16 @@ class Crude(Simulator):
     @plan.register
     def _plan_walk(self, goal: WalkGoal) -> Plan:
         horizon = float(goal.problem.horizon or 0)
-        walk = PassageKernel(goal.law.sampler, 0.0, 0.0, goal.threshold, horizon)
+        walk = PassageKernel(goal.law.sampler, goal.law.sampler, False, 0.0, 0.0, goal.threshold, horizon=horizon)
         return Plan(self.name, (Part(walk, 2 * horizon + _END_COST, ceiling=1.0),))
+
+    @plan.register
+    def _plan_ruin(self, goal: RuinGoal) -> Plan:
+        problem = goal.problem
+        walk = PassageKernel(
+            problem.gain.sampler, problem.cost.sampler, True, 0.0, 0.0, goal.threshold, budget=problem.budget
+        )
+        return Plan(self.name, (Part(walk, 4 * problem.claims + 2 * _END_COST, ceiling=1.0),))
 
     @plan.register
     def _plan_sum(self, goal: SumGoal) -> Plan:

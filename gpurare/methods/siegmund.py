@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from gpurare.core.limits import MIN_PROBABILITY, too_small
-from gpurare.core.plan import Part, Plan
+from gpurare.core.plan import Part, Plan, fewest_for_even_weights
 from gpurare.errors import InputError
 from gpurare.laws.derived import tilted
 from gpurare.laws.law import Law
@@ -20,10 +20,16 @@ _STEP_COST, _END_COST = 3, 8  # in draws
 
 
 @lru_cache(maxsize=16)
-def _conjugate(law: Law) -> tuple[float, Law]:
-    """The root theta > 0 of E exp(theta X) = 1, and the law tilted by it."""
-    theta = increasing_root(lambda t: log_mgf(*law.quadrature, t), 1 / law.scale)
-    return theta, tilted(law, theta)
+def _conjugate(gain: Law, cost: Law | None) -> tuple[float, float, list[Law]]:
+    """The root theta > 0 of E exp(theta X) = 1, the log of that mean as the tables have it, and the tilted terms."""
+    terms = [(gain, 1)] if cost is None else [(gain, 1), (cost, -1)]
+    theta = increasing_root(lambda t: sum(log_mgf(*law.quadrature, way * t) for law, way in terms), 1 / gain.scale)
+    laws = [tilted(law, way * theta) for law, way in terms]
+    return (
+        theta,
+        sum(new.log_total + way * theta * law.centre for new, (law, way) in zip(laws, terms, strict=True)),
+        laws,
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Siegmund(Simulator):
 
     name = "siegmund"
     reach = (Kind.FOR_EVER,)
+    gives_excess = True
 
     def form_of(self, problem: Problem) -> Problem:
         if isinstance(problem, WalkProblem) and problem.big_jumps is not None and problem.big_jumps.is_heavy:
@@ -42,13 +49,13 @@ class Siegmund(Simulator):
         return super().form_of(problem)
 
     def plan(self, goal: WalkGoal) -> Plan:
-        theta, conjugate = _conjugate(goal.law)
-        if math.exp(-theta * goal.threshold) < MIN_PROBABILITY:  # Lundberg's inequality
+        theta, log_mgf_, laws = _conjugate(*goal.problem.terms)
+        if (bound := math.exp(-theta * goal.threshold)) < MIN_PROBABILITY:  # Lundberg's inequality
             raise too_small()
+        spread, samplers = goal.excess / theta, (laws[0].sampler, laws[-1].sampler)
         # The root is only numerical, so the weights keep the moment generating function.
-        kernel = PassageKernel(
-            conjugate.sampler, theta, conjugate.log_total + theta * goal.law.centre, goal.threshold, math.inf
-        )
-        steps = 1 + (goal.threshold + conjugate.scale) / conjugate.mean
-        part = Part(kernel, _STEP_COST * steps + _END_COST, ceiling=math.exp(-theta * goal.threshold))
-        return Plan(self.name, (part,), table_error=steps * conjugate.bulk_error)
+        kernel = PassageKernel(*samplers, len(laws) > 1, theta, log_mgf_, goal.threshold, spread)
+        steps = 1 + (goal.threshold + spread + laws[0].scale) / (laws[0].mean - sum(law.mean for law in laws[1:]))
+        part = Part(kernel, _STEP_COST * len(laws) * steps + _END_COST, ceiling=bound * (spread or 1.0))
+        error = steps * sum(law.bulk_error for law in laws)
+        return Plan(self.name, (part,), table_error=error, fewest=fewest_for_even_weights(goal.rtol))

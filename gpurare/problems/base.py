@@ -37,6 +37,7 @@ class Kind(StrEnum):
     RANDOM_SUM = "a random sum"
     PORTFOLIO = "a portfolio"
     HORIZON = "a maximum over a horizon"
+    TIMED = "ruin within a time"
     FOR_EVER = "a maximum with no horizon"
 
 
@@ -142,10 +143,6 @@ class Problem(ABC):
 
     def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
         """Whether passing the threshold takes repeats of the largest value in some data."""
-        return False
-
-    @property
-    def has_excess_goals(self) -> bool:
         return False
 
     @property

@@ -106,10 +106,6 @@ class PortfolioProblem(Problem):
                     return True
         return False
 
-    @property
-    def has_excess_goals(self) -> bool:
-        return True
-
     @cached_property
     def terms(self) -> float:
         return sum(line.count.mean for line in self.lines)

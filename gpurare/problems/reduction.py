@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpurare.core import clock
+from gpurare.core.limits import MAX_COUNT
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw
-from gpurare.laws.derived import difference, integrated_tail
+from gpurare.laws.derived import difference, integrated_tail, scaled
 from gpurare.laws.door import Composite, count_law_of, describe, is_law, law_of
 from gpurare.laws.law import Law
 from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
-from gpurare.problems.base import Problem
+from gpurare.problems.base import Problem, tie_width
 from gpurare.problems.portfolios import PortfolioProblem
+from gpurare.problems.ruin import RuinProblem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
 
@@ -36,12 +38,11 @@ def _is_exponential(law: Law) -> bool:
     return math.isfinite(law.mean) and np.allclose(-law.table.log_tail(depths * law.mean), depths, 1e-8, 0)
 
 
-def _maximum(model: Maximum) -> WalkProblem:
-    law = law_of(model.increment)
+def _maximum(law: Law, horizon: int | None) -> WalkProblem:
     walk = partial(WalkProblem, lambda: law, law.high, has_atoms=len(law.values) > 0)
-    if model.horizon is not None:
-        as_sum = SumProblem.of(law, CountLaw.fixed(model.horizon)) if law.low >= 0 or model.horizon == 1 else None
-        return walk(model.horizon, equal_sum=as_sum, big_jumps=law)
+    if horizon is not None:
+        as_sum = SumProblem.of(law, CountLaw.fixed(horizon)) if law.low >= 0 or horizon == 1 else None
+        return walk(horizon, equal_sum=as_sum, big_jumps=law)
     if law.high <= 0:
         return walk(drift=law.mean, big_jumps=law)
     if math.isnan(law.mean):
@@ -66,7 +67,9 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
         return difference(gain, wait, rate)
 
     has_atoms = len(gain.values) > 0 and (not isinstance(wait, Law) or len(wait.values) > 0)
-    walk = partial(WalkProblem, law, high, has_atoms=has_atoms)
+    walk = partial(
+        WalkProblem, law, high, has_atoms=has_atoms, cost=scaled(wait, rate) if isinstance(wait, Law) else None
+    )
     if high <= 0:
         return walk(drift=gain.mean - rate * mean_wait, big_jumps=gain)
     if math.isinf(load):
@@ -77,6 +80,19 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
     if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
         as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load, gain.bulk_error + wait.bulk_error))
     return walk(drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
+
+
+def _ruin_within(claims: Law, interarrival: Any, rate: float, time: float) -> Problem:
+    wait = interarrival if isinstance(interarrival, float) else _never_negative(interarrival, "interarrival times")
+    if isinstance(wait, Law) and wait.low == wait.high:
+        wait = wait.low
+    if not isinstance(wait, Law) and not wait > 0:
+        raise InputError("the interarrival times cannot all be 0")
+    problem = RuinProblem(claims, scaled(wait, rate), rate * time) if isinstance(wait, Law) else None
+    count = (time + tie_width(time, 1)) // wait if isinstance(wait, float) else problem.claims if problem else 0
+    if count > MAX_COUNT * (1 + _ZERO_DRIFT):
+        raise InputError(f"the horizon holds about {count:.3g} claims, past the limit of {MAX_COUNT:,}")
+    return problem or (_maximum(difference(claims, wait, rate), int(count)) if count else total_of([]))
 
 
 def lines_of(part: Any) -> list[SumProblem]:
@@ -101,10 +117,14 @@ def problem_of(model: Any) -> Problem:
     if isinstance(model, Sum):
         return SumProblem.of(law_of(model.increment), count_law_of(model.count))
     if isinstance(model, Maximum):
-        return _maximum(model)
+        return _maximum(law_of(model.increment), model.horizon)
     if isinstance(model, Queue):
         service = _never_negative(model.service, "service times")
         return _renewal(service, model.interarrival, 1.0, "the queue's load is {load:.4g}, which is not below 1")
+    if isinstance(model, Ruin) and model.horizon is not None:
+        return _ruin_within(
+            _never_negative(model.claims, "claims"), model.interarrival, model.premium_rate, model.horizon
+        )
     if isinstance(model, Ruin):
         too_low = "the premium rate does not exceed {needed:.6g}, the mean claims per unit of time"
         return _renewal(_never_negative(model.claims, "claims"), model.interarrival, model.premium_rate, too_low)

@@ -168,10 +168,6 @@ class SumProblem(Problem):
         return self.count.empty
 
     @property
-    def has_excess_goals(self) -> bool:
-        return True
-
-    @property
     def is_one_term(self) -> bool:
         return self.count.high <= 1
 
@@ -183,14 +179,7 @@ class SumProblem(Problem):
         return self.count.mean
 
     def refuse_if_too_shallow(self, threshold: float, value: float) -> None:
-        law = self.law
-        if (
-            math.isinf(law.high)
-            and threshold > law.reach
-            and law.log_depth > -690
-            and self.count.mean * math.exp(law.log_depth) > 1e-4 * value
-        ):
-            raise law.too_shallow()
+        self.law.refuse_if_too_shallow(threshold, value, self.count.mean)
 
     def log_ratio(self, low: float, high: float) -> float:
         # A light tail says little about its sum's.

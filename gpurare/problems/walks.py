@@ -26,6 +26,12 @@ class WalkProblem(Problem):
     equal_sum: SumProblem | None = None
     big_jumps: Law | None = None  # a law with the increments' right tail
     has_atoms: bool = False  # the increments
+    cost: Law | None = None  # if an increment is one of `big_jumps` less one of these
+
+    @property
+    def terms(self) -> tuple[Law, Law | None]:
+        """An increment as a gain less a cost, which spares tabulating their difference."""
+        return (self.make_law(), None) if self.cost is None or self.big_jumps is None else (self.big_jumps, self.cost)
 
     def nudged(self, threshold: float) -> float:
         return nudged_for(self.make_law(), threshold, self.horizon or _LONG_WALK) if self.has_atoms else threshold
@@ -81,6 +87,8 @@ class WalkProblem(Problem):
         mean, deviation = law.typical_moments(n)
         if self.horizon is not None:
             return guess_for_terms(law, p, n, max(mean, 0.0), deviation)
+        if self.cost is not None:
+            deviation = math.hypot(deviation, self.cost.typical_moments(1.0)[1])
         scale = deviation * (deviation / (-2 * self.drift))  # Kingman's heavy-traffic approximation
         return Guess(0.0, max(deviation, scale), max(law.upper_quantile(min(p, 0.5)), -math.log(p) * scale))
 
@@ -103,11 +111,11 @@ class WalkProblem(Problem):
     def has_mean(self) -> bool:
         if self.horizon is not None:
             return self.make_law().has_moment(1)
-        return self.big_jumps is not None and self.big_jumps.has_moment(2)
+        return self.largest_step <= 0 or (self.big_jumps is not None and self.big_jumps.has_moment(2))
 
     def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkGoal":
-        assert len(thresholds) == 1 and not excess
-        return WalkGoal(self, np.array([self.nudged(float(thresholds[0]))]), rtol)
+        (b,) = thresholds.tolist()
+        return WalkGoal(self, np.array([b if excess else self.nudged(b)]), excess, rtol)
 
     def exact(self, threshold: float) -> float | None:
         if threshold < 0 or (self.certain and threshold < math.inf):
@@ -117,21 +125,26 @@ class WalkProblem(Problem):
 
 @dataclass(frozen=True)
 class WalkGoal(Goal):
-    """P(max S > b) at one threshold."""
+    """At one threshold."""
 
     problem: WalkProblem
     thresholds: Floats
+    excess: bool
     rtol: float
-    excess = False
 
     @property
     def law(self) -> Law:
         return self.problem.make_law()
 
     def table_error(self, value: float) -> float:
-        law, log_value = self.law, math.log(max(value, 1e-305))
+        law, cost = self.problem.terms
+        log_value = math.log(max(value / (law.scale if self.excess else 1.0), 1e-305))
+        bulk_error = law.bulk_error + (cost.bulk_error if cost else 0.0)
         # Misplaced probability changes the drift, and the log of the tail by at most the same factor.
-        steps = self.problem.horizon or 1 + min(self.threshold, 10 * (1 - log_value) * law.scale) / -self.problem.drift
+        steps = (
+            self.problem.horizon
+            or 1 + min(self.threshold, 10 * max(1 - log_value, 1) * law.scale) / -self.problem.drift
+        )
         unknown = 0.0
         if (
             law.log_depth > -690
@@ -139,6 +152,7 @@ class WalkGoal(Goal):
             and (self.problem.horizon is None or self.threshold > law.reach)
         ):
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
+            unknown *= law.reach if self.excess else 1.0
             if unknown > 1e-4 * value and self.threshold > law.reach / 2:
                 raise law.too_shallow()
-        return unknown + value * (law.tail_error(log_value - 10) + steps * law.bulk_error)
+        return unknown + value * (law.tail_error(log_value - 10) + steps * bulk_error)

@@ -1,5 +1,12 @@
-// One band of the banded estimator for a finite horizon. Mirrors gpurare/methods/banded/walks.py.
+// One band of the banded estimator for a walk with a horizon. Mirrors gpurare/methods/banded/walks.py.
 namespace banded_walk {
+struct Costs {
+  int64 are_drawn;
+  Cells cells;
+  Choice tilted, plain;
+  double budget;
+};
+
 struct Kernel {
   using Schedule = Walks;
   Cells cells;
@@ -8,35 +15,60 @@ struct Kernel {
   CountTable forced_step;
   int64 horizon;
   double threshold;
+  Costs costs;
+  int64 is_excess;  // the walk then goes on past the threshold, by the choice `after`
+  Choice after;
 
   struct State {
-    Real sum, log_weight, members, forced;
+    Real sum, log_weight, members, forced, spent, peak;
   };
 
   DEVICE State start(const Stream& stream) const {
     const Count forced = forced_step.draw(stream);
-    return {real(0.0), forced.log_weight, real(0.0), to_real(forced.n)};
+    return {real(0.0), forced.log_weight, real(0.0), to_real(forced.n), real(0.0), real(0.0)};
   }
 
-  DEVICE Mask step(State& walk, const Stream& stream, Int step) const {
-    const Word w = stream.words(kIncrements, step).first;
-    const Mask is_forced = to_real(step) == walk.forced;
-    Int cell = below_cut.pick(w);
-    Real log_weight = gather(below_cut.log_weights, cell);
-    if (any(is_forced)) {
-      const Int item = in_band.pick(w);
-      cell = is_forced ? first_in_band + item : cell;
-      log_weight = is_forced ? gather(in_band.log_weights, item) : log_weight;
+  struct Pick {
+    Int cell;
+    Real log_weight;
+
+    DEVICE static Pick of(const Choice& choice, Word w) {
+      const Int item = choice.pick(w);
+      return {item, gather(choice.log_weights, item)};
     }
-    walk.sum += cells.draw(cell, w), walk.log_weight += log_weight;
-    walk.members += indicator(cell >= first_in_band);
-    const Mask crossed = walk.sum > threshold;
-    walk.log_weight = crossed && to_real(step) < walk.forced ? minus_infinity() : walk.log_weight;
-    return crossed || step + 1 >= horizon;
+
+    DEVICE void replace(Mask m, const Choice& choice, int64 first, Word w) {
+      if (!any(m)) return;
+      const Pick other = of(choice, w);
+      cell = m ? first + other.cell : cell, log_weight = m ? other.log_weight : log_weight;
+    }
+  };
+
+  DEVICE Mask step(State& walk, const Stream& stream, Int step) const {
+    const Pair w = stream.words(kIncrements, step);
+    const Mask is_past = walk.peak > threshold;
+    Pick gain = Pick::of(below_cut, w.first);
+    gain.replace(to_real(step) == walk.forced, in_band, first_in_band, w.first);
+    if (is_excess) gain.replace(is_past, after, 0, w.first);
+    Real x = cells.draw(gain.cell, w.first);
+    if (costs.are_drawn) {
+      Pick cost = Pick::of(costs.tilted, w.second);
+      if (is_excess) cost.replace(is_past, costs.plain, 0, w.second);
+      const Real y = costs.cells.draw(cost.cell, w.second);
+      x -= y, walk.spent += y, walk.log_weight += cost.log_weight;
+    }
+    const Mask is_late = walk.spent > costs.budget;
+    walk.sum += x, walk.log_weight += gain.log_weight;
+    walk.members += indicator(!is_past && gain.cell >= first_in_band && step < forced_step.span);
+    walk.peak = is_late ? walk.peak : larger(walk.sum, walk.peak);
+    const Mask crossed = walk.peak > threshold, too_soon = crossed && to_real(step) < walk.forced;
+    walk.log_weight = too_soon ? minus_infinity() : walk.log_weight;
+    return (is_excess ? too_soon : crossed) || is_late || step + 1 >= horizon;
   }
 
   DEVICE Real value(const State& walk) const {
-    return walk.sum > threshold ? exp(walk.log_weight) / larger(walk.members, real(1.0)) : real(0.0);
+    const Real log_value = walk.log_weight + (is_excess ? log(larger(walk.peak - threshold, real(0.0))) : real(0.0));
+    return walk.peak > threshold ? exp(log_value) / larger(walk.members, real(1.0)) : real(0.0);
   }
 };
 }  // namespace banded_walk

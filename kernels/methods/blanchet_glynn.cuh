@@ -11,6 +11,13 @@ struct Envelope {
   const double* heights;
 };
 
+// For an excess, each replicate draws its first distance from the density proportional to v.
+struct Starts {
+  int64 are_drawn;
+  LawTable law;
+  double least_tail, most_tail, log_total;
+};
+
 struct Kernel {
   using Schedule = Walks;
   Sampler law;
@@ -22,6 +29,7 @@ struct Kernel {
   Envelope envelope;
   double shift;  // -a*
   double first_distance, first_log_v, first_log_w;
+  Starts starts;
 
   struct State {
     Real distance, log_v, log_weight;
@@ -31,7 +39,17 @@ struct Kernel {
     Real x, height;
   };
 
-  DEVICE State start(const Stream&) const { return {real(first_distance), real(first_log_v), real(first_log_w)}; }
+  DEVICE State start(const Stream& stream) const {
+    return starts.are_drawn ? drawn_start(stream) : State{real(first_distance), real(first_log_v), real(first_log_w)};
+  }
+
+  COLD State drawn_start(const Stream stream) const {
+    const Real tail = starts.least_tail + (starts.most_tail - starts.least_tail) * uniform(stream.words(kCount).first);
+    const Real distance = starts.law.right.upper_quantile(starts.law.left, log(tail));
+    const Piecewise::Place place = log_v.locate(axis.coordinate(distance));
+    return {distance, polynomial(log_v.rows, place.row, place.offset),
+            starts.log_total + polynomial(log_ratio, place.row, place.offset)};
+  }
 
   // A point under the layers that stand on the bulk: a large increment.
   COLD Proposal jump(Int level, Word place, const Stream stream, Int step) const {
@@ -45,7 +63,7 @@ struct Kernel {
     return {law.table.upper_quantile(log_tail), bottom + (top - bottom) * uniform(w.second)};
   }
 
-  COLD Real last_log_v(Real distance) const { return ladder.log_tail(distance); }
+  COLD Real last_log_v(Real distance) const { return ladder.smooth_log_tail(distance); }
 
   DEVICE Mask step(State& walk, const Stream& stream, Int step) const {
     const Int level = to_int(clamp(-walk.log_v * envelope.levels_per_log, 0.0, envelope.levels - 1.0));

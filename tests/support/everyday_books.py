@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, integrate, special, stats
+from scipy import fft, integrate, signal, special, stats
 
 from support.everyday import (
     Subject,
@@ -258,3 +258,32 @@ def stable_lines(random, unit):
 
 
 PORTFOLIOS = [unlike_lines, gamma_lines, stable_lines]
+
+
+def within_time(random, unit):
+    """Poisson claims on a lattice, in periods that each earn one step of it: Lindley's recursion is then exact."""
+    law, plain, mean = law_with_mean(random)
+    cap = pick(random, [math.inf, math.inf, float(f"{mean * between(random, 1, 20):.2g}")])
+    rate, claims = between(random, 0.01, 100), between(random, 0.3, 60)
+    earned = claims * mean * random.uniform(0.7, 1.6)
+
+    def solve(x, points):
+        periods = max(int(points / 16 * earned / (earned + x)), points // 2048)
+        width = earned / periods
+        size = min(int((x + earned) / width) + 3, 4 * points)
+        masses = on_lattice(lambda y: plain.sf(y) * (y < cap), width, 0, size)
+        damping = np.exp(-9.0 * np.arange(size) / size)
+        period = fft.irfft(np.exp(claims / periods * (fft.rfft(masses * damping, 4 * size) - 1)))[:size] / damping
+        state = np.ones(1)
+        for _ in range(periods):
+            moved = signal.fftconvolve(state, period)[:size]
+            state = np.append(moved[:2].sum(), moved[2:])
+        return float(np.interp(x / width, np.arange(1, len(state) + 1), 1 - np.cumsum(state), right=0.0))
+
+    def tail(x):
+        value, error = two_widths(solve)(x) if x >= 0 else (1.0, 0.0)
+        return value, 2 * error + (0.1 if x < 0.004 * earned else 0.0) * value
+
+    horizon = float(f"{claims / rate!r}")
+    text = f"Ruin(Layer({law.format(unit=unit)}, {cap * unit}), expon(scale={1 / rate}), {earned / horizon * unit}, {horizon})"
+    return Subject(text, unit, tail, None, 1e-5)

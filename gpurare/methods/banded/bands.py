@@ -1,7 +1,7 @@
 """Cuts the range of the largest increment into bands, and tilts the law within each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,20 @@ class Bands:
         inner = np.clip(np.searchsorted(x, law.centre + cuts), bottom, lump)
         return cls(law, cells, x, np.unique([0, bottom, *inner, lump, lump + 1]))
 
+    def with_lump_to(self, log_tail: float, n: float) -> "Bands":
+        """With the last band cut into cells too, out to that depth."""
+        deeper = Bands.of(self.law, n, min(log_tail, math.log(self.cells.masses[-1]) - 1), 1)
+        tails = -deeper.cells.starts[deeper.cells.first_upper :]
+        upper = deeper.cells.first_upper + np.searchsorted(
+            tails, -self.cells.starts[self.edges[1:-1] - 1], side="right"
+        )
+        return replace(
+            deeper,
+            edges=np.unique(
+                [0, *np.where(self.edges[1:-1] > self.cells.first_upper, upper, self.edges[1:-1]), len(deeper.x)]
+            ),
+        )
+
     def __len__(self) -> int:
         return len(self.edges) - 1
 
@@ -60,9 +74,12 @@ class Bands:
 
     def log_mgfs(self, tilts: Floats) -> tuple[Floats, Floats]:
         """log E[e^(t X); X in band k] and log E[e^(t X); X in band k or below], by tilt t and band k."""
-        logs = self.log_masses + tilts[:, None] * self.x
+        end = self.edges[-2] + 1  # the last band is never tilted, so its first cell stands for it
+        logs = np.append(self.log_masses[: end - 1], np.log(self.masses[-1])) + tilts[:, None] * self.x[:end]
         peaks = np.maximum.reduceat(logs, self.edges[:-1], axis=1)
-        weights = np.exp(np.maximum(logs - np.repeat(peaks, np.diff(self.edges), axis=1), -LARGEST_LOG))
+        weights = np.exp(
+            np.maximum(logs - np.repeat(peaks, np.diff(np.minimum(self.edges, end)), axis=1), -LARGEST_LOG)
+        )
         in_band = peaks + np.log(np.add.reduceat(weights, self.edges[:-1], axis=1))
         return in_band, np.logaddexp.accumulate(in_band, axis=1)
 
@@ -71,7 +88,7 @@ class Bands:
         octaves = self.x[self.cells.first_upper :: ROWS_PER_OCTAVE]
         steepest = _STEEPEST / max(float(np.diff(octaves).min(initial=self.law.scale)), _RESOLVED * self.law.scale)
         gentlest = min(_GENTLEST / widest, steepest / _LEAST_RANGE)
-        steepest = min(steepest, LARGEST_VALUE / np.abs(self.x).max())
+        steepest = min(steepest, LARGEST_VALUE / max(np.abs(self.x[: self.edges[-2] + 1]).max(), 1.0))
         return np.geomspace(gentlest, steepest, int(np.clip(2 * (math.log(steepest) - math.log(gentlest)), *_TILTS)))
 
     def tilted_moments(self, first: int, end: int, theta: float) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import Cells
 from gpurare.methods.banded.bands import Bands
 from gpurare.methods.banded.lines import portfolio_parts
+from gpurare.methods.banded.ruin import ruin_parts
 from gpurare.methods.banded.strata import count_importance, strata_of
 from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts_for_sum
 from gpurare.methods.banded.walks import walk_parts
@@ -29,6 +30,7 @@ from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Pay
 from gpurare.problems import Goal, Problem
 from gpurare.problems.base import Kind
 from gpurare.problems.portfolios import PortfolioGoal
+from gpurare.problems.ruin import RuinGoal
 from gpurare.problems.sums import SumGoal, SumProblem
 from gpurare.problems.walks import WalkGoal
 
@@ -84,7 +86,7 @@ class Banded(Surveyor):
     """
 
     name = "banded"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON)
+    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
     shares_draws = gives_excess = True
 
     bands: int = 16
@@ -112,7 +114,13 @@ class Banded(Surveyor):
 
     @plan.register
     def _plan_walk(self, goal: WalkGoal) -> Plan:
-        return Plan(self.name, walk_parts(goal, 2 * self.bands), needs_pilot=True)
+        parts, lost = walk_parts(goal, 2 * self.bands)
+        return Plan(self.name, parts, table_error=lost, needs_pilot=True)
+
+    @plan.register
+    def _plan_ruin(self, goal: RuinGoal) -> Plan:
+        parts, lost = ruin_parts(goal, self.bands)
+        return Plan(self.name, parts, table_error=lost, needs_pilot=True)
 
     @plan.register
     def _plan_portfolio(self, goal: PortfolioGoal) -> Plan:

@@ -6,15 +6,17 @@ With d the distance to the threshold plus |a*|, a step has the density f(x) v(d 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Bools, Floats
-from gpurare.core.limits import MIN_PROBABILITY, real_number, too_small
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
-from gpurare.core.stream import Stream
+from gpurare.core.limits import MIN_PROBABILITY, TINY, real_number, too_small
+from gpurare.core.plan import Kernel, Part, Plan, Schedule, fewest_for_even_weights
+from gpurare.core.stream import Purpose, Stream
 from gpurare.errors import InputError
-from gpurare.laws.device.law_table import Axis, LawTable
+from gpurare.laws.derived import integrated_tail
+from gpurare.laws.device.law_table import Axis, LawTable, uniform
 from gpurare.laws.device.piecewise import Piecewise, horner
 from gpurare.laws.device.sampler import Sampler
 from gpurare.laws.law import Law
@@ -37,11 +39,26 @@ _DEPTH_STEP = 4.0  # in log v: thresholds this close share their tables
 _SOLVED_MARGIN = 8.0  # in log v, as the true tail may lie this far below the integrated one
 _BIAS_SHARE = 0.25  # of the tolerance, for finishing walks by the asymptote
 _STEP_COST, _LEAST_STEPS = 10, 4  # a step in draws, and the steps of the shortest walks
-_FEWEST = 1024  # replicates: its weights are even
 _DEPTH = 15.0  # the tables reach this far in log v beyond the start, which one walk in e^15 does
 _LONGEST_WALK = 2e7  # steps, or about a second
 _MOST_DOUBLINGS = 200
+_GAP_GROWTH = 1.5
+_SOME_STARTS = (np.arange(16) + 0.5) / 16
+_FAR_OFF = (
+    "the integrated tail with this a* is far from the true tail, so rare large weights may be "
+    "missed and the value be too low: use 'blanchet_glynn' with its default options"
+)
 _UNEVEN = 10.0  # a log second moment at which runs of a usual length miss the large weights
+
+
+class Starts(NamedTuple):
+    """For an excess, each replicate draws its first distance from the density proportional to v."""
+
+    are_drawn: bool
+    law: LawTable
+    least_tail: float = 0.0
+    most_tail: float = 0.0
+    log_total: float = 0.0  # of v between those
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +77,7 @@ class BlanchetGlynnKernel(Kernel):
     first_distance: float
     first_log_v: float
     first_log_w: float
+    starts: Starts
 
     def _step(self, walk: Floats, stream: Stream, step: int) -> Bools:
         """One attempt of the rejection sampler."""
@@ -75,7 +93,13 @@ class BlanchetGlynnKernel(Kernel):
         return np.asarray(accepted & (crossed | (row >= self.first_far_row)))
 
     def replicates(self, stream: Stream) -> Floats:
-        return np.exp(run_walks(stream, [self.first_distance, self.first_log_v, self.first_log_w], self._step)[2])
+        start: list[Any] = [self.first_distance, self.first_log_v, self.first_log_w]
+        are_drawn, law, least, most, log_total = self.starts
+        if are_drawn:
+            distance = law.upper_quantile(np.log(least + (most - least) * uniform(stream.words(Purpose.COUNT)[0])))
+            row, offset = self.log_v.locate(self.axis.coordinate(distance))
+            start = [distance, horner(self.log_v.rows[row], offset), log_total + horner(self.log_ratio[row], offset)]
+        return np.exp(run_walks(stream, start, self._step)[2])
 
 
 @lru_cache(maxsize=16)
@@ -100,6 +124,34 @@ def _far_gap(law: Law, gap: float, log_v: float, rtol: float) -> tuple[float, fl
     return float(gaps[chosen]), float(errors[chosen])
 
 
+def _last_threshold(ladder: Ladder, shift: float, b: float, rtol: float) -> tuple[float, float, float]:
+    """Where an excess passes from walks to the tail's asymptote; its integral from there; and its error."""
+    law, integrated = ladder.increment, integrated_tail(ladder.increment, 0.0)
+    gaps = b + (
+        ladder.law.upper_quantile(math.exp(ladder.law.log_tail(b + shift) - 1)) - b - shift
+    ) * _GAP_GROWTH ** np.arange(_MOST_DOUBLINGS)
+    gaps = np.append(gaps[0], gaps[1:][(gaps[1:] < law.reach) & (gaps[1:] < b - _LONGEST_WALK * law.mean)])
+    allowed = _BIAS_SHARE * rtol * ladder.law.stop_loss(b + shift)
+    for gap, relative in zip(gaps.tolist(), asymptote(law, gaps)[1].tolist(), strict=True):
+        rest = math.exp(integrated.log_total) * integrated.stop_loss(gap) / -law.mean
+        # Where the asymptote has not taken hold, the tail may be as high as v says.
+        error = rest * (min(relative, 1.0) + integrated.stop_loss_error(gap)) + max(
+            ladder.law.stop_loss(gap) - 2 * rest, 0.0
+        )
+        if error <= allowed:
+            break
+    return gap, rest, error
+
+
+def _steps(ladder: Ladder, b: float, shift: float, far: float) -> float:
+    """About those of one walk. It drifts until v has fallen by a factor of about e, or to the gap `far`."""
+    law, start = ladder.increment, ladder.law.log_tail(b + shift)
+    if math.isinf(far):
+        return _LEAST_STEPS + 2 * (float(ladder.law.table.upper_quantile(start - 1)) - b - shift) / -law.mean
+    gaps = b + np.geomspace(law.scale, max(far - b, law.scale), 64)
+    return _LEAST_STEPS + float(np.trapezoid(np.exp(ladder.law.table.log_tail(gaps + shift) - start), gaps)) / -law.mean
+
+
 def _depth_for(log_v: float) -> float:
     """Rounded, so that nearby thresholds share their tables."""
     return max(_DEPTH_STEP * math.floor((log_v - _DEPTH) / _DEPTH_STEP), DEEPEST)
@@ -118,6 +170,7 @@ class BlanchetGlynn(Simulator):
 
     name = "blanchet_glynn"
     reach = (Kind.FOR_EVER,)
+    gives_excess = True
 
     a_star: float | None = None
     solve: bool = True
@@ -141,46 +194,43 @@ class BlanchetGlynn(Simulator):
                 )
         return super().form_of(problem)
 
+    def _ladder(self, law: Law, deepest: float) -> tuple[Ladder, float, tuple[str, ...]]:
+        """One that serves thresholds up to `deepest`, its shift, and any caution."""
+        ladder = integrated_tail_ladder(law)
+        depth = _depth_for(ladder.law.log_tail(deepest)) - _SOLVED_MARGIN
+        if self.solve and self.a_star is None and (solved := solved_ladder(law, depth)) is not None:
+            return solved, 0.0, ()
+        shift = ladder.best_shift() if self.a_star is None else -self.a_star
+        return ladder, shift, (_FAR_OFF,) if ladder.log_cost(shift) > _UNEVEN else ()
+
     def plan(self, goal: WalkGoal) -> Plan:
         law, b = goal.law, goal.threshold
-        ladder, cautions = integrated_tail_ladder(law), []
-        solved = (
-            solved_ladder(law, _depth_for(ladder.law.log_tail(b)) - _SOLVED_MARGIN)
-            if self.solve and self.a_star is None
-            else None
-        )
-        if solved is not None:
-            ladder, shift = solved, 0.0
-        else:
-            shift = ladder.best_shift() if self.a_star is None else -self.a_star
-            if ladder.log_cost(shift) > _UNEVEN:
-                cautions.append(
-                    "the integrated tail with this a* is far from the true tail, so rare large weights may be "
-                    "missed and the value be too low: use 'blanchet_glynn' with its default options"
-                )
+        ladder, shift, cautions = self._ladder(law, b)
         if ladder.law.log_tail(b) < math.log(MIN_PROBABILITY):
             raise too_small()
+        last, rest, rest_error = _last_threshold(ladder, shift, b, goal.rtol) if goal.excess else (b, 0.0, 0.0)
+        if ladder.law.log_tail(last + shift) < ladder.law.log_tail(b + shift) - _SOLVED_MARGIN:
+            ladder, shift, cautions = self._ladder(law, last)
         distance = b + shift
-        start = ladder.law.log_tail(distance)
+        start, starts = ladder.law.log_tail(distance), Starts(False, ladder.law.table)
         far, far_error = _far_gap(law, b, start, goal.rtol)
-        (axis, log_v, log_ratio, far_row, error), envelope = _tables(ladder, shift, _depth_for(start), far)
-        first = distance, start, float(ladder.log_w(np.array([distance]))[0])
-        tables = axis, log_v, log_ratio, far_row, ladder.law.table, envelope
-        kernel = BlanchetGlynnKernel(law.sampler, *tables, shift, *first)
-        # The walk drifts until v has fallen by a factor of about e.
-        steps = _LEAST_STEPS + 2 * (float(ladder.law.table.upper_quantile(start - 1)) - distance) / -law.mean
+        # A walk from the last threshold is rare, so its tables need less depth.
+        depth = _depth_for(min(start, ladder.law.log_tail(last + shift) + _DEPTH / 2))
+        (axis, log_v, log_ratio, far_row, error), envelope = _tables(ladder, shift, depth, far)
+        steps = _steps(ladder, b, shift, far)
+        if goal.excess:
+            weighed = integrated_tail(ladder.law, 0.0)
+            least, most = weighed.table.tail([last + shift, distance]).tolist()
+            starts = Starts(True, weighed.table, least, most, weighed.log_total + math.log(most - least))
+            far_error = rest_error / (math.exp(starts.log_total) + rest) + weighed.tail_error(
+                math.log(max(least, TINY))
+            )
+            places = weighed.table.upper_quantile(np.log(least + (most - least) * _SOME_STARTS))
+            steps = float(np.mean([_steps(ladder, place - shift, shift, far) for place in places.tolist()]))
         if far < b:  # only a first step that jumps most of the way goes on
             error *= math.exp(min(law.log_tail(b - far) - start, 0.0))
-        if math.isfinite(far):
-            gaps = b + np.geomspace(law.scale, max(far - b, law.scale), 64)
-            steps = (
-                _LEAST_STEPS
-                + float(np.trapezoid(np.exp(ladder.law.table.log_tail(gaps + shift) - start), gaps)) / -law.mean
-            )
-        return Plan(
-            self.name,
-            (Part(kernel, _STEP_COST * steps, ceiling=1.0),),
-            table_error=error + far_error + steps * ladder.law.bulk_error + math.exp(-_DEPTH),
-            fewest=_FEWEST,
-            cautions=tuple(cautions),
-        )
+        tables = axis, log_v, log_ratio, far_row, ladder.law.table, envelope
+        first = distance, start, float(ladder.log_w(np.array([distance]))[0])
+        part = Part(BlanchetGlynnKernel(law.sampler, *tables, shift, *first, starts), _STEP_COST * steps, ceiling=1.0)
+        error += far_error + steps * (ladder.law.bulk_error + law.bulk_error) + math.exp(-_DEPTH)
+        return Plan(self.name, (part,), rest, error, fewest=fewest_for_even_weights(goal.rtol), cautions=cautions)
