@@ -78,7 +78,7 @@ def layer_mean(tails: Tails, low: float, high: float, rtol: float) -> Result:
         return stop_loss(tails, low, rtol)
     first, last = tails.at([low], [ROUGH])[0].value, tail_or_zero(tails, high, ROUGH).value
     is_steep = first > _STEEP * last
-    has_both = tails.form.has_mean and tails.gives_excess and (is_steep or tails.form.largest_atom or tails.may_solve)
+    has_both = tails.form.has_mean and tails.gives_excess and (is_steep or tails.may_solve)
     if has_both and (found := _by_difference(tails, low, high, rtol)) is not None:
         return found
     if _has_jumps(tails, low, rtol):

@@ -284,6 +284,6 @@ def within_time(random, unit):
         value, error = two_widths(solve)(x) if x >= 0 else (1.0, 0.0)
         return value, 2 * error + (0.1 if x < 0.004 * earned else 0.0) * value
 
-    horizon = float(f"{claims / rate!r}")
-    text = f"Ruin(Layer({law.format(unit=unit)}, {cap * unit}), expon(scale={1 / rate}), {earned / horizon * unit}, {horizon})"
+    horizon, capped = claims / rate, f"Layer({law.format(unit=unit)}, {cap * unit})"
+    text = f"Ruin({capped}, expon(scale={1 / rate}), {earned / horizon * unit}, {horizon})"
     return Subject(text, unit, tail, None, 1e-5)

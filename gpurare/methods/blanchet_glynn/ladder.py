@@ -93,7 +93,10 @@ class Ladder:
         return float(np.interp(shift, self._survey[0], self._log_costs()))
 
     def tabulate(self, shift: float, log_v_start: float, log_v_end: float, far: float) -> Steering:
-        """v and w from `shift` on. Past the gap `far`, the tail's asymptote stands in for w."""
+        """v and w from `shift` on. Past the gap `far`, the tail's asymptote stands in for w.
+
+        A walk ends there or past the tables, with its weight as the estimate of the rest.
+        """
         scale = max(self.law.scale, shift / 4)
         axis = Axis(shift - scale, scale, math.inf)
         end = float(axis.coordinate(self.law.table.upper_quantile(max(log_v_end, DEEPEST))))
@@ -116,7 +119,7 @@ class Ladder:
         near_edges = edges if z_far >= edges[-1] else np.append(edges[edges < z_far], z_far)
         with np.errstate(all="ignore"):
             nodes, log_w, errors = refine(near_edges, lambda z: self.log_w(axis.position(z)), judge)
-            x, first_far_row = axis.position(nodes), len(nodes) + math.isinf(far)
+            x, first_far_row = axis.position(nodes), len(nodes)
             steps = visits(nodes) * (np.ptp(x, axis=1) - self.increment.mean) / (x[:, -1] - shift - self.increment.mean)
             if z_far < edges[-1]:
                 far_edges = np.append(z_far, edges[edges > z_far])

@@ -214,8 +214,9 @@ class BlanchetGlynn(Simulator):
         distance = b + shift
         start, starts = ladder.law.log_tail(distance), Starts(False, ladder.law.table)
         far, far_error = _far_gap(law, b, start, goal.rtol)
+        first = distance, start, float(ladder.log_w(np.array([distance]))[0])
         # A walk from the last threshold is rare, so its tables need less depth.
-        depth = _depth_for(min(start, ladder.law.log_tail(last + shift) + _DEPTH / 2))
+        depth = _depth_for(min(*first[1:], ladder.law.log_tail(last + shift) + _DEPTH / 2))
         (axis, log_v, log_ratio, far_row, error), envelope = _tables(ladder, shift, depth, far)
         steps = _steps(ladder, b, shift, far)
         if goal.excess:
@@ -230,7 +231,6 @@ class BlanchetGlynn(Simulator):
         if far < b:  # only a first step that jumps most of the way goes on
             error *= math.exp(min(law.log_tail(b - far) - start, 0.0))
         tables = axis, log_v, log_ratio, far_row, ladder.law.table, envelope
-        first = distance, start, float(ladder.log_w(np.array([distance]))[0])
         part = Part(BlanchetGlynnKernel(law.sampler, *tables, shift, *first, starts), _STEP_COST * steps, ceiling=1.0)
         error += far_error + steps * (ladder.law.bulk_error + law.bulk_error) + math.exp(-_DEPTH)
         return Plan(self.name, (part,), rest, error, fewest=fewest_for_even_weights(goal.rtol), cautions=cautions)
