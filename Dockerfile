@@ -1,5 +1,6 @@
 # docker build -t gpurare .                       (CUDA 13; add --build-arg CUDA=12 for older drivers)
-# docker run --rm --gpus all gpurare check        (without --gpus it runs on the CPU)
+# docker run --rm --gpus all -v gpurare-cache:/cache gpurare check
+# The volume keeps the compiled kernels. Without --gpus it runs on the CPU.
 FROM python:3.12 AS build
 ARG CUDA=13
 WORKDIR /source
@@ -13,9 +14,10 @@ RUN python -m venv /opt/gpurare \
 
 FROM python:3.12-slim
 COPY --from=build /opt/gpurare /opt/gpurare
-RUN useradd --create-home --uid 1000 gpurare && install -d -o gpurare /data
+RUN useradd --create-home --uid 1000 gpurare && install -d -o gpurare /data \
+    && install -d -m 1777 /cache
 ENV PATH=/opt/gpurare/bin:$PATH \
-    CUPY_CACHE_DIR=/tmp/cupy \
+    CUPY_CACHE_DIR=/cache \
     MPLCONFIGDIR=/tmp/matplotlib \
     NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility

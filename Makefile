@@ -2,16 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 KERNELS := $(shell find kernels -type f)
 
-.PHONY: demo test test-gpu lint bench
+.PHONY: demo test test-ptx test-gpu lint bench
 
 demo: $(VENV)/.with-plot
 	$(BIN)/gpurare tail "Sum(lognorm(s=2), poisson(mu=100))" 1e5 1e7
 	$(BIN)/gpurare risk "Sum(lognorm(s=2), poisson(mu=100))" 0.999
 
-test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+test: test-ptx
+	$(PYTEST)
+
+test-ptx: $(VENV)/.with-test
+	$(PYTEST) -m ptx tests/backends/test_ptx.py
 
 test-gpu: $(VENV)/.with-test
 	$(BIN)/python -m pytest -m gpu

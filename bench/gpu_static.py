@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from support import nvrtc
-from support.plans import kernel_sources
+from support.plans import KERNELS, kernel_source
 
 from bench.timing import table
-from gpurare.backends.compiled import _SCRATCH_WORDS, _TILE_WORDS
+from gpurare.backends.layouts import SCRATCH_WORDS, TILE_WORDS
 
 # Threads and KB of shared memory on one multiprocessor. All have 65,536 registers.
 PROCESSORS = {80: (2048, 164), 89: (1536, 100), 90: (2048, 228)}
@@ -75,12 +75,13 @@ def _hot_loop(code: list[Instruction]) -> list[Instruction]:
 
 
 def _rows() -> Iterator[tuple[Any, ...]]:
-    for name, source in kernel_sources().items():
+    for name in KERNELS:
+        source = kernel_source(name)
         schedule = re.findall(r"using Schedule = (\w+)", source)[-1]
         if name in ("moments", "uniforms", "ancestors"):
             continue
-        is_sum = schedule.endswith("Sums")
-        shared = 8 * (_TILE_WORDS if is_sum else 0 if schedule == "Walks" else _SCRATCH_WORDS + 4 * 256)
+        is_sum = schedule.endswith(("Sums", "Lines"))
+        shared = 8 * (TILE_WORDS if is_sum else 0 if schedule == "Walks" else SCRATCH_WORDS + 4 * 256)
         for architecture, (threads, shared_kb) in PROCESSORS.items():
             cubin, report = nvrtc.cubin(source, architecture)
             registers = nvrtc.registers(report)

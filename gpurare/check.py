@@ -41,6 +41,8 @@ def _cases() -> list[Case]:
     levy = ("Sum(levy(), geom(p=0.25))", 1e8, float(0.25 * 0.75 ** (n - 1) @ special.erf(n / math.sqrt(2e8))))
     cauchy = ("Sum(cauchy(), 300)", 1e6, math.atan2(300, 1e6) / math.pi)
     gamma = ("Sum(gamma(a=2), 12)", 45.0, float(special.gammaincc(24, 45)))
+    dice = ("Sum(randint(1, 7), 8)", 46.0, 9 / 6**8)
+    lines = ("Sum(gamma(a=2), 5) + Sum(expon(), 14)", *gamma[1:])
     symmetric = ("Maximum(t(df=3), horizon=6)", 0.0, 1 - math.comb(12, 6) / 4**6)  # Sparre Andersen
     return [
         Case("crude", "Sum(norm(), 9)", 3.0, float(special.ndtr(-1))),
@@ -49,6 +51,10 @@ def _cases() -> list[Case]:
         *(Case(method, *levy) for method in ("conditional", "asymmetric", "dynamic", "banded")),
         *(Case(method, *gamma) for method in ("banded", "sisr")),
         *(Case("transform", *known) for known in (gamma, levy, cauchy)),
+        *(Case(method, *dice) for method in ("banded", "conditional", "transform")),
+        *(Case(method, *lines) for method in ("banded", "transform")),
+        Case("crude", "Sum(norm(), 5) + Sum(norm(), 4)", 3.0, float(special.ndtr(-1))),
+        Case("banded", "Ruin(expon(), expon(), 2, horizon=400)", 10.0, math.exp(-5) / 2),  # as good as for ever
         Case("sisr_guided", "Sum(norm(), 4)", 4.0, float(special.ndtr(-2))),
         Case("siegmund", "Maximum(laplace_asymmetric(kappa=2))", 20.0, math.exp(-30) / 4),  # M/M/1
         Case("blanchet_glynn", "Queue(lomax(c=5), expon())", 0.0, 0.25),  # M/G/1: the load
@@ -73,12 +79,16 @@ def plan_of(method: object, model: object, threshold: float) -> Plan:
     return chosen.plan(chosen.form_of(problem_of(model)).goal(np.array([float(threshold)])))
 
 
-def largest_difference(backend: Backend, span: Range) -> float:
-    """Between a back end and the oracle, over every replicate of a range and over its moments."""
+def largest_difference(backend: Backend, *spans: Range) -> float:
+    """Between a back end and the oracle, over every replicate of each range and over its moments."""
+    return max(_difference(backend, *pair) for pair in zip(spans, backend.moments(spans), strict=True))
+
+
+def _difference(backend: Backend, span: Range, its_moments: Moments) -> float:
     expected, found = open_backend("numpy").values(span), backend.values(span)
     # Values far below the largest count for nothing, and have lost digits to their exponent.
     size = np.maximum(np.abs(expected), 1e-6 * np.abs(expected).max() + 1e-300)
-    ours, theirs = np.array(Moments.of(expected)), np.array(backend.moments(span))
+    ours, theirs = np.array(Moments.of(expected)), np.array(its_moments)
     moments = np.abs(theirs - ours) / np.maximum(
         np.abs(ours), np.array([1, 1e-300, 1e-6, *[1e-2 * span.size] * 3])[:, None]
     )
@@ -87,10 +97,10 @@ def largest_difference(backend: Backend, span: Range) -> float:
 
 def _throughput(backend: Backend, part: Part) -> float:
     """Replicates per second in one call, made long enough to time."""
-    size, most = int(2**14 / part.cost) + 1, backend.chunk_size(part, 2**62)
+    size, most = int(2**14 / part.cost) + 1, backend.cutting.chunk_size(part, 2**62)
     while True:
         started = time.perf_counter()
-        backend.moments(Range(part, _KEY, 0, size))
+        backend.moments([Range(part, _KEY, 0, size)])
         seconds = time.perf_counter() - started
         if seconds > 0.01 or size >= most:
             return size * part.paths / seconds
@@ -114,7 +124,7 @@ def _finding(case: Case, name: str, device: int | None) -> Finding:
         return Finding(case.method, case.model, name, 0.0, off, 0.0, abs(off) <= _MOST_ERRORS_OFF and solved.converged)
     parts = plan_of(case.method, model, case.threshold).parts
     spans = (Range(part, _KEY, _FIRST, int(np.clip(2**18 / len(parts) / part.cost, 11, 1001))) for part in parts)
-    difference = 0.0 if name == "numpy" else max(largest_difference(backend, span) for span in spans)
+    difference = 0.0 if name == "numpy" else largest_difference(backend, *spans)
     estimate, apart = estimate_by(case.method, _SIMULATED_RTOL), math.nan
     with suppress(InputError):  # outside its reach
         solved = estimate_by(SOLVER.name, _SOLVED_RTOL)

@@ -19,8 +19,8 @@ CUDA = ["emulated", pytest.param("device", marks=pytest.mark.gpu)]
 
 def _backend(name):
     if name == "emulated":
-        with emulated_gpu() as backend:
-            yield backend
+        with emulated_gpu():
+            yield open_backend("cuda")
     else:
         yield open_backend("cuda", None) if name == "device" else CpuBackend(name)
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from contextlib import suppress
 from functools import cache
 
 from gpurare.backends.base import Backend, NumpyBackend
@@ -12,24 +13,32 @@ from gpurare.errors import BackendError
 BACKENDS: dict[str, type[Backend]] = {"cuda": CudaBackend, "cpu": CpuBackend, "numpy": NumpyBackend}
 
 
-def _may_have_gpu() -> bool:
+@cache
+def may_have_gpu() -> bool:
     """Looking for the driver takes a millisecond, and importing CuPy half a second."""
     try:
-        return "cupy" in sys.modules or bool(ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"))
+        return bool(ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"))
     except OSError:
         return False
 
 
+def host_backend() -> Backend:
+    try:
+        return open_backend("cpu")
+    except BackendError:
+        return open_backend("numpy")
+
+
 @cache
+def _opened(name: str, device: int | None) -> Backend:
+    return CudaBackend(device) if name == "cuda" else BACKENDS[name]()
+
+
 def open_backend(name: str, device: int | None = None) -> Backend:
-    """The back end of that name, or for "auto" the first that works."""
-    if name == "cuda" or (name == "auto" and device is not None):
-        return CudaBackend(device)
-    if name != "auto":
-        return BACKENDS[name]()
-    for candidate in ("cuda", "cpu") if _may_have_gpu() else ("cpu",):
-        try:
-            return open_backend(candidate)
-        except BackendError:
-            continue
-    return open_backend("numpy")
+    """The back end of that name, or for "auto" the fastest that works."""
+    if name != "auto" or device is not None:
+        return _opened("cuda" if name == "auto" else name, device)
+    with suppress(BackendError):
+        if may_have_gpu():
+            return _opened("cuda", None)
+    return host_backend()

@@ -1,15 +1,17 @@
 """What the driver asks of a back end."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.moments import Moments
-from gpurare.core.plan import Part, Schedule
+from gpurare.core.plan import Kernel, Part, Schedule
 from gpurare.core.stream import Stream
 
+_CHUNKS = 16  # of a middling range, so that threads finish together
 Checkpoint = Callable[[], None]  # called often; raises to abandon the range
 
 
@@ -21,6 +23,34 @@ class Range(NamedTuple):
     first: int
     size: int
 
+    @property
+    def work(self) -> float:
+        return self.size * self.part.cost
+
+    @property
+    def lanes(self) -> float:
+        """How many it can keep busy. The terms of a sum can be shared among any number."""
+        kernel = self.part.kernel
+        if kernel.schedule is Schedule.SUMS:
+            return math.inf
+        return self.size * (kernel.subgroup[0] if kernel.schedule is Schedule.PARTICLES else 1)
+
+
+class Cutting(NamedTuple):
+    """How a back end likes ranges cut up. That depends on neither the threads nor the clock."""
+
+    chunk_work: tuple[float, float]  # the least and most draws worth one chunk
+    chunk_values: int  # the most replicates in one, which bounds memory
+    task_work: float = 2**19  # draws worth handing to a thread
+    lanes: int = 0  # that a task should fill, however much work that is
+
+    def chunk_size(self, part: Part, replicates: int) -> int:
+        least, most = self.chunk_work
+        if part.kernel.schedule is Schedule.WALKS:  # lanes idle while a chunk's longest walk ends
+            least, most = 4 * least, 32 * most
+        size = min(max(replicates / _CHUNKS, least / part.cost), most / part.cost)
+        return int(min(max(size, self.lanes / Range(part, 0, 0, 1).lanes, 1), self.chunk_values))
+
 
 def carry_on() -> None:
     """The checkpoint of a run that nothing stops."""
@@ -29,16 +59,7 @@ def carry_on() -> None:
 class Backend:
     name: ClassVar[str]
     uses_threads: ClassVar[bool] = True
-    chunk_work: ClassVar[tuple[int, int]]  # the least and most draws worth one call
-    chunk_values: ClassVar[int]  # the most replicates in one call, which bounds memory
-
-    @classmethod
-    def chunk_size(cls, part: Part, replicates: int) -> int:
-        """How to cut up a range. It depends on neither the threads nor the clock."""
-        least, most = cls.chunk_work
-        if part.kernel.schedule is Schedule.WALKS:  # lanes idle while a chunk's longest walk ends
-            least, most = 4 * least, 32 * most
-        return int(np.clip(np.clip(replicates / 16, least / part.cost, most / part.cost), 1, cls.chunk_values))
+    cutting: Cutting
 
     def describe(self) -> str:
         raise NotImplementedError
@@ -47,8 +68,15 @@ class Backend:
         """Each replicate's value, with a row for each output."""
         raise NotImplementedError
 
-    def moments(self, span: Range, checkpoint: Checkpoint = carry_on) -> Moments:
-        return Moments.of(self.values(span, checkpoint))
+    def moments(self, spans: Sequence[Range], checkpoint: Checkpoint = carry_on) -> list[Moments]:
+        return [Moments.of(self.values(span, checkpoint)) for span in spans]
+
+    def uncompiled(self, kernels: Sequence[Kernel]) -> list[Kernel]:
+        """One of each kind that must be compiled or loaded before it can run."""
+        return []
+
+    def compile(self, kernel: Kernel) -> None:
+        raise NotImplementedError
 
 
 class NumpyBackend(Backend):
@@ -56,8 +84,7 @@ class NumpyBackend(Backend):
 
     name = "numpy"
     uses_threads = False  # its arrays are too small for threads to gain on the GIL
-    chunk_work = (2**20, 2**21)
-    chunk_values = 2**14
+    cutting = Cutting((2**20, 2**21), 2**14)
 
     def describe(self) -> str:
         return f"NumPy {np.__version__}"

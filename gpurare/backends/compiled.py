@@ -1,56 +1,24 @@
-"""What the two compiled back ends share: argument packing, and the rounds of bounded launches."""
+"""What the two compiled back ends share: many ranges run together, in rounds of bounded launches."""
 
+import itertools
+import math
 import struct
-from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any, ClassVar, NamedTuple, get_origin, get_type_hints
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpurare.backends.base import Backend, Checkpoint, Range, carry_on
+from gpurare.backends.layouts import SCRATCH_WORDS, TEAM_LANES, Layout, Machine, layouts
+from gpurare.backends.packing import Packed, Packer
 from gpurare.core.arrays import Floats
 from gpurare.core.moments import Moments
-from gpurare.core.plan import Kernel, Schedule
+from gpurare.core.plan import Schedule
 from gpurare.core.stream import round_keys
 
-_WALK_SAVED_WORDS = 8
-_SCRATCH_WORDS = 32
-_TILE_WORDS = 128 + 3 * 512
-
-
-class Launch(NamedTuple):
-    """Mirrors `Launch` in kernels/schedules/launch.cuh."""
-
-    first: int
-    size: int
-    values: int
-    saved: int = 0
-    tickets: int = 0
-    round: int = 0
-    budget: int = 0
-    warp_share: int = 32
-    key: int = 0
-
-    def packed(self) -> bytes:
-        return struct.pack("8Q", *self[:-1]) + _packed_key(self.key)
-
-
-class Shape(NamedTuple):
-    """A launch's size on the GPU. The CPU is one team of one warp."""
-
-    teams: int
-    lanes_per_team: int
-    shared_words: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Packed:
-    """A kernel's arguments as 8-byte words, and the arrays that they point into."""
-
-    name: str
-    words: bytes
-    arrays: tuple[Any, ...] = ()
+MOMENTS_BYTES = 24  # of that kernel's arguments
+_FIELDS = len(Moments._fields)
 
 
 @lru_cache(maxsize=256)
@@ -58,133 +26,126 @@ def _packed_key(key: int) -> bytes:
     return struct.pack("20I", *(half for pair in round_keys(key) for half in pair))
 
 
-@cache
-def _field_types(kind: type) -> list[tuple[str, Any]]:
-    names = getattr(kind, "_fields", None) or [n for n in kind.__dataclass_fields__ if n not in ("name", "schedule")]  # type: ignore[attr-defined]
-    hints = get_type_hints(kind)
-    return [(name, hints[name]) for name in names]
+class Job(NamedTuple):
+    """One range in a launch. The last three are addresses."""
+
+    name: str
+    arguments: Packed
+    layout: Layout
+    key: int
+    first: int
+    size: int
+    values: int
+    saved: int = 0
+    tickets: int = 0
+
+    def teams(self, round_: int) -> int:
+        return self.layout.teams // (self.layout.slices if round_ else 1)
+
+    def launch(self, round_: int, first_team: int = 0) -> bytes:
+        """Mirrors `Launch` in kernels/schedules/launch.cuh."""
+        own = self.layout
+        places = (round_, own.budget, own.warp_share, first_team, self.teams(round_), own.slices)
+        return struct.pack("11Q", *self[-5:], *places) + _packed_key(self.key)
 
 
-class _Same:
-    """Hashes a record by identity, and keeps it alive so that its id is not reused."""
-
-    def __init__(self, record: Any):
-        self.record = record
-
-    def __hash__(self) -> int:
-        return id(self.record)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.record is self.record
+class Round(NamedTuple):
+    number: int
+    jobs: list[Job]
 
 
 class CompiledBackend(Backend):
-    launch_work: ClassVar[int]  # draws in one round of a launch that can resume
     moments_block: ClassVar[int]
+    batch_values: ClassVar[int]  # words of replicates held at once, unless one range has more
+    machine: Machine
 
     def __init__(self) -> None:
-        self._packed: WeakKeyDictionary[Kernel, Packed] = WeakKeyDictionary()
-        self._recent_words = lru_cache(maxsize=24)(self._words)  # a plan's parts share most tables
+        self.pack = Packer(self._upload)
 
     def _upload(self, array: Any) -> tuple[Any, int]:
-        """A copy that kernels can read for as long as it is kept, and its address."""
+        """A copy that kernels can use for as long as it is kept, and its address."""
         raise NotImplementedError
 
     def _allocate(self, words: int) -> tuple[Any, int]:
         raise NotImplementedError
 
     def _download(self, buffer: Any) -> Floats:
+        """Waits for the launches so far."""
         raise NotImplementedError
 
-    def _shape(self, lanes: int, lanes_per_team: int = 256) -> Shape:
-        """The launch that comes nearest to running `lanes` at once."""
+    def _launch(self, rounds: list[Round]) -> None:
+        """Each of them starts once the one before has ended."""
         raise NotImplementedError
 
-    def _launch(self, arguments: Packed, launch: Launch, shape: Shape) -> None:
-        raise NotImplementedError
+    def _batches(self, spans: Sequence[Range]) -> Iterator[list[Range]]:
+        """Sums run in one go, so their work bounds a batch. The other schedules stop and resume."""
+        batch: list[Range] = []
+        work, words = 0.0, 0
+        for span in spans:
+            own_work = span.work * (span.part.kernel.schedule is Schedule.SUMS)
+            work, words = work + own_work, words + span.size * span.part.kernel.outputs
+            if batch and (
+                words > self.batch_values or work > max(self.machine.processors, 1) * self.machine.launch_work
+            ):
+                yield batch
+                batch, work, words = [], own_work, span.size * span.part.kernel.outputs
+            batch.append(span)
+        if batch:
+            yield batch
 
-    def _words(self, same: _Same) -> tuple[bytes, tuple[Any, ...]]:
-        """By each field's declared type, so that a whole number where a float belongs is still a float."""
-        words, kept = [], []
-        record_type: type = type(same.record)
-        for name, kind in _field_types(record_type):
-            value = getattr(same.record, name)
-            if kind in (float, int, bool):
-                words.append(struct.pack("d" if kind is float else "q", value))
-            elif isinstance(value, np.ndarray):
-                if value.dtype not in (np.float64, np.uint64):
-                    raise TypeError(f"{name} is an array of {value.dtype}, which no kernel reads")
-                copy, address = self._upload(value)
-                words.append(struct.pack("Q", address))
-                kept.append(copy)
-            elif get_origin(kind) is tuple:  # an array of records
-                inners, each = zip(*(self._words(_Same(record)) for record in value), strict=True)
-                copy, address = self._upload(np.frombuffer(b"".join(inners), dtype=np.uint64))
-                words.append(struct.pack("Q", address))
-                kept.append((copy, each))
-            else:
-                inner, arrays = self._recent_words(_Same(value))
-                words.append(inner)
-                kept.append(arrays)
-        return b"".join(words), tuple(kept)
+    def _jobs(self, spans: Sequence[Range]) -> tuple[list[Job], list[Any]]:
+        """And the buffers that they write to: their values first."""
+        jobs, values, saved = [], [], []
+        for span, layout in zip(spans, layouts(spans, self.machine), strict=True):
+            kernel = span.part.kernel
+            values.append(self._allocate(kernel.outputs * span.size))
+            saved.append(self._allocate(layout.saved_words) if layout.saved_words else (None, 0))
+            jobs.append(Job(kernel.name, self.pack(kernel), layout, *span[1:], values[-1][1], saved[-1][1]))
+        return jobs, [buffer for buffer, _ in values + saved]
 
-    def pack(self, kernel: Kernel) -> Packed:
-        if (packed := self._packed.get(kernel)) is None:
-            packed = self._packed[kernel] = Packed(kernel.name, *self._words(_Same(kernel)))
-        return packed
-
-    def _run_sums(self, span: Range, arguments: Packed, launch: Launch, checkpoint: Checkpoint) -> None:
-        # With few, long replicates each warp takes fewer than 32, so that more warps have work.
-        resident = self._shape(2**62)
-        warps = resident.teams * resident.lanes_per_team // 32
-        share = min(span.size // warps + 1, 32) if warps and span.part.cost > 512 else 32
-        shape = self._shape(256 * -(-span.size // (16 * share)))
-        self._launch(arguments, launch._replace(warp_share=share), shape._replace(shared_words=_TILE_WORDS))
-
-    def _run_walks(self, span: Range, arguments: Packed, launch: Launch, checkpoint: Checkpoint) -> None:
-        shape = self._shape(span.size)
-        lanes = shape.teams * shape.lanes_per_team
-        _saved, saved_at = self._allocate(lanes * _WALK_SAVED_WORDS)
-        tickets, tickets_at = self._upload(np.zeros(1, dtype=np.uint64))
-        launch = launch._replace(
-            saved=saved_at, tickets=tickets_at, budget=min(self.launch_work // (8 * lanes) + 1, 2**15)
-        )
-        while True:
-            self._launch(arguments, launch, shape)
-            if int(self._download(tickets)[0]) == span.size + lanes:
-                return
+    def _finish(self, jobs: list[Job], last: list[Job], checkpoint: Checkpoint) -> None:
+        """Launches rounds of `jobs` until all are done, and then `last`. It waits only between long rounds."""
+        if all(job.layout.rounds == 1 or job.layout.slices > 1 for job in jobs):
+            sliced = [job for job in jobs if job.layout.slices > 1]
+            return self._launch([Round(0, jobs), Round(1, sliced), Round(0, last)])
+        tickets, address = self._upload(np.zeros(len(jobs), dtype=np.uint64))
+        unfinished = {place: job._replace(tickets=address + 8 * place) for place, job in enumerate(jobs)}
+        for number in itertools.count():
+            self._launch([Round(number, list(unfinished.values()))])
+            taken = self._download(tickets).view(np.uint64).tolist()
+            unfinished = {
+                place: job
+                for place, job in unfinished.items()
+                if (taken[place] < job.layout.last_ticket if job.layout.last_ticket else number + 1 < job.layout.rounds)
+            }
+            if not unfinished:
+                return self._launch([Round(0, last)])
             checkpoint()
-            launch = launch._replace(round=launch.round + 1)
-
-    def _run_particles(self, span: Range, arguments: Packed, launch: Launch, checkpoint: Checkpoint) -> None:
-        particles, steps = span.part.kernel.subgroup
-        padded = -(-particles // 32) * 32
-        shape = self._shape(span.size * min(padded, 256), min(padded, 256))
-        budget = min(int(self.launch_work * steps / (span.size * span.part.cost)) + 1, 2**12)
-        _saved, saved_at = self._allocate(4 * padded * span.size if budget < steps else 1)
-        for round_ in range(-(-steps // budget)):
-            checkpoint()
-            this_round = launch._replace(saved=saved_at, round=round_, budget=budget)
-            self._launch(arguments, this_round, shape._replace(shared_words=_SCRATCH_WORDS + 4 * padded))
-
-    def _replicates(self, span: Range, checkpoint: Checkpoint) -> tuple[Any, int]:
-        kernel = span.part.kernel
-        values, values_at = self._allocate(kernel.outputs * span.size)
-        run = {Schedule.SUMS: self._run_sums, Schedule.WALKS: self._run_walks, Schedule.PARTICLES: self._run_particles}
-        run[kernel.schedule](
-            span, self.pack(kernel), Launch(span.first, span.size, values_at, key=span.key), checkpoint
-        )
-        return values, values_at
 
     def values(self, span: Range, checkpoint: Checkpoint = carry_on) -> Floats:
-        return self._download(self._replicates(span, checkpoint)[0]).reshape(-1, span.size)
+        jobs, buffers = self._jobs([span])
+        self._finish(jobs, [], checkpoint)
+        return self._download(buffers[0]).reshape(-1, span.size)
 
-    def moments(self, span: Range, checkpoint: Checkpoint = carry_on) -> Moments:
-        _values, values_at = self._replicates(span, checkpoint)
-        outputs, blocks = span.part.kernel.outputs, -(-span.size // self.moments_block)
-        results, results_at = self._allocate(6 * outputs * blocks)
-        arguments = Packed("moments", struct.pack("3Q", values_at, span.size, self.moments_block))
-        shape = self._shape(256 * outputs * blocks)._replace(shared_words=_SCRATCH_WORDS)
-        self._launch(arguments, Launch(0, outputs * blocks, results_at), shape)
-        by_block = self._download(results).reshape(6, outputs, blocks)
-        return Moments(*by_block[:, :, 0]) if blocks == 1 else Moments.merged(by_block)
+    def _moments_of_batch(self, spans: list[Range], checkpoint: Checkpoint) -> Iterator[Moments]:
+        jobs, _buffers = self._jobs(spans)
+        shapes = [(span.part.kernel.outputs, math.ceil(span.size / self.moments_block)) for span in spans]
+        starts = [0, *itertools.accumulate(_FIELDS * outputs * blocks for outputs, blocks in shapes)]
+        results, address = self._allocate(starts[-1])
+        reductions = []
+        for job, (outputs, blocks), start in zip(jobs, shapes, starts, strict=False):
+            arguments = Packed(struct.pack("3Q", job.values, job.size, self.moments_block))
+            layout = Layout(outputs * blocks, TEAM_LANES, SCRATCH_WORDS)
+            reductions.append(Job("moments", arguments, layout, 0, 0, outputs * blocks, address + 8 * start))
+        self._finish(jobs, reductions, checkpoint)
+        found = self._download(results)
+        for shape, (start, end) in zip(shapes, itertools.pairwise(starts), strict=True):
+            by_block = found[start:end].reshape(_FIELDS, *shape)
+            yield Moments(*by_block[:, :, 0]) if shape[1] == 1 else Moments.merged(by_block)
+
+    def moments(self, spans: Sequence[Range], checkpoint: Checkpoint = carry_on) -> list[Moments]:
+        found: list[Moments] = []
+        for batch in self._batches(spans):
+            checkpoint()
+            found += self._moments_of_batch(batch, checkpoint)
+        return found

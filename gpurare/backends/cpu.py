@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
+from gpurare.backends.base import Cutting
+from gpurare.backends.compiled import CompiledBackend, Round
+from gpurare.backends.layouts import Machine
 from gpurare.core.arrays import Floats
 from gpurare.errors import BackendError
+
+_LAUNCH_WORK = 2**24  # draws between two looks at the clock and at Ctrl-C
 
 
 def _extension() -> Any:
@@ -29,18 +33,17 @@ def instruction_sets() -> list[str]:
 
 class CpuBackend(CompiledBackend):
     name = "cpu"
-    chunk_work = (2**19, 2**22)
-    chunk_values = moments_block = 2**16
-    launch_work = 2**24
+    cutting = Cutting((2**19, 2**22), 2**16)
+    moments_block = batch_values = 2**16  # so that they are still in cache for their moments
 
     def __init__(self, instruction_set: str | None = None):
         super().__init__()
         self._extension = _extension()
         self.instruction_set = instruction_set or instruction_sets()[0]
-        self._lanes: int = self._extension.instruction_sets()[self.instruction_set]
+        self.machine = Machine(0, _LAUNCH_WORK, self._extension.instruction_sets()[self.instruction_set])
 
     def describe(self) -> str:
-        return f"{self.instruction_set}, {self._lanes} lanes"
+        return f"{self.instruction_set}, {self.machine.warp} lanes"
 
     def _upload(self, array: Any) -> tuple[Any, int]:
         array = np.ascontiguousarray(array)
@@ -52,8 +55,7 @@ class CpuBackend(CompiledBackend):
     def _download(self, buffer: Any) -> Floats:
         return np.asarray(buffer)
 
-    def _shape(self, lanes: int, lanes_per_team: int = 256) -> Shape:
-        return Shape(1, self._lanes)
-
-    def _launch(self, arguments: Packed, launch: Launch, shape: Shape) -> None:
-        self._extension.run(self.instruction_set, arguments.name, launch.packed(), arguments.words)
+    def _launch(self, rounds: list[Round]) -> None:
+        for number, jobs in rounds:
+            for job in jobs:
+                self._extension.run(self.instruction_set, job.name, job.launch(number), job.arguments.words)

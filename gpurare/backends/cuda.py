@@ -1,125 +1,142 @@
-"""The kernels as CuPy RawKernels."""
+"""The kernels on a GPU: one launch for all the ranges of a kernel, and one download for all their moments."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from importlib import import_module
-from typing import Any
-from weakref import WeakValueDictionary
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gpurare.backends.base import Checkpoint, Range, carry_on
-from gpurare.backends.compiled import CompiledBackend, Launch, Packed, Shape
-from gpurare.backends.cuda_source import cuda_source
+from gpurare.backends.base import Checkpoint, Cutting, Range, carry_on
+from gpurare.backends.compiled import MOMENTS_BYTES, CompiledBackend, Job, Round
+from gpurare.backends.cuda_device import Gpu, cause
+from gpurare.backends.cuda_memory import Stretch, Uploads
+from gpurare.backends.cuda_source import cuda_source, kernel_text
+from gpurare.backends.layouts import Machine
 from gpurare.core.arrays import Floats
+from gpurare.core.clock import POLL_SECONDS
 from gpurare.core.moments import Moments
-from gpurare.core.quiet import quietly
+from gpurare.core.plan import Kernel
 from gpurare.errors import BackendError
 
-_TEAMS_PER_PROCESSOR = 4
+Result = TypeVar("Result")
+
+# Draws for one multiprocessor. With two FP64 units at 1.5 GHz and 10 such operations a draw, that is 60 ms.
+_LAUNCH_WORK = 2**24
+_BUSY_LANES = 512  # on a multiprocessor
+_USUAL_PROCESSORS = 128  # of a worker's GPU, which the driver cannot see
 
 
-def _first_line(error: Exception) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0]
+def _cutting(processors: int) -> Cutting:
+    work = processors * _LAUNCH_WORK
+    return Cutting((work / 2, work / 2), 2**21, work, processors * _BUSY_LANES)
 
 
-def _cupy() -> Any:
-    try:
-        with quietly():
-            return import_module("cupy")
-    except ModuleNotFoundError:
-        raise BackendError("the cuda back end needs CuPy: install the extra 'cuda13' or 'cuda12'") from None
-    except (ImportError, OSError, RuntimeError) as error:
-        raise BackendError(f"the cuda back end cannot load CuPy: {_first_line(error)}") from None
+def _mark_of(name: str) -> Path:
+    """CuPy cannot say what its cache holds without compiling, so an empty file there marks each kernel."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))
+    return folder / f"gpurare-{name}-{hashlib.sha256(kernel_text(name).encode()).hexdigest()[:16]}"
 
 
-def device_count() -> int:
-    cupy = _cupy()
-    try:
-        return int(cupy.cuda.runtime.getDeviceCount())
-    except RuntimeError as error:
-        raise BackendError(f"the cuda back end found no usable GPU and driver ({_first_line(error)})") from None
-
-
-def _by_value(words: bytes) -> Any:
-    """CuPy passes a NumPy array of one element by value."""
-    return np.frombuffer(words, dtype=[("words", np.uint64, len(words) // 8)])
-
-
-@dataclass(eq=False)
-class _Buffer:
-    on_device: Any
-    on_host: Any = None  # held so that its id is not reused
+def is_cached(name: str) -> bool:
+    """Whether an earlier process has compiled the kernel."""
+    return os.path.exists(_mark_of(name))
 
 
 class CudaBackend(CompiledBackend):
     name = "cuda"
     uses_threads = False
-    launch_work = 2**29  # about 100 ms on a GPU that is slow at FP64
-    chunk_work = (launch_work, launch_work)
-    chunk_values = 2**22
+    cutting = _cutting(_USUAL_PROCESSORS)
     moments_block = 2**13
+    batch_values = 2**25
 
     def __init__(self, device: int | None = None):
         super().__init__()
-        self._cupy, count = _cupy(), device_count()
-        if (device or 0) >= count:
-            raise BackendError(f"the cuda back end has no GPU number {device or 0}: it found {count}")
-        self._kernels: dict[str, Any] = {}
-        self._uploaded: WeakValueDictionary[int, _Buffer] = WeakValueDictionary()
-        self._device_id = self._cupy.cuda.runtime.getDevice() if device is None else device
-        with self._device():
-            self._properties = self._cupy.cuda.runtime.getDeviceProperties(self._device_id)
-            self._kernel(Packed("moments", bytes(24)))  # fails now if NVRTC is missing
+        self._gpu, self._process = Gpu(device), os.getpid()
+        # A thread of its own leaves the caller's current GPU alone, and takes several callers in turn.
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="gpurare-gpu")
+        self._uploads = Uploads(self._gpu)
+        self._compiled: set[str] = set()
+        self._on_device(lambda _: self._gpu.open())
+        self.machine, self.cutting = Machine(self._gpu.processors, _LAUNCH_WORK), _cutting(self._gpu.processors)
+        self._on_device(lambda _: self._compile("moments", MOMENTS_BYTES))  # fails now if NVRTC is missing
 
-    @contextmanager
-    def _device(self) -> Iterator[None]:
+    def _on_device(self, work: Callable[[Checkpoint], Result], checkpoint: Checkpoint = carry_on) -> Result:
+        if os.getpid() != self._process:
+            raise BackendError("the cuda back end was opened before a fork, which CUDA does not survive: use spawn")
+        has_left = False
+
+        def while_wanted() -> None:
+            if has_left:
+                raise KeyboardInterrupt
+            checkpoint()
+
+        future = self._thread.submit(work, while_wanted)
         try:
-            with self._cupy.cuda.Device(self._device_id):
-                yield
-        except (RuntimeError, OSError, MemoryError, self._cupy.cuda.compiler.CompileException) as error:
-            raise BackendError(f"the cuda back end failed: {_first_line(error)}") from error
+            while not wait([future], POLL_SECONDS).done:
+                pass
+            return future.result()
+        except BackendError:
+            raise
+        except self._gpu.errors as error:
+            raise BackendError(f"the cuda back end failed: {cause(error)}") from error
+        finally:
+            has_left = True
 
     def describe(self) -> str:
-        gpu = self._properties
-        model = f"{gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}"
-        return f"GPU {self._device_id}: {model}, CuPy {self._cupy.__version__}"
+        return self._gpu.description
 
-    def _kernel(self, arguments: Packed) -> Any:
-        if arguments.name not in self._kernels:
-            kernel = self._cupy.RawKernel(
-                cuda_source(arguments.name, len(arguments.words)), f"gpurare_{arguments.name}"
-            )
-            kernel.compile()
-            self._kernels[arguments.name] = kernel
-        return self._kernels[arguments.name]
+    def release(self) -> None:
+        self._on_device(lambda _: self._gpu.release())
+
+    def _compile(self, name: str, argument_bytes: int) -> None:
+        if name not in self._compiled:
+            self._gpu.compile(name, cuda_source(name, argument_bytes))
+            self._compiled.add(name)
+            with suppress(OSError):  # a cache that cannot be written holds no kernel either
+                _mark_of(name).touch()
+
+    def uncompiled(self, kernels: Sequence[Kernel]) -> list[Kernel]:
+        return list({kernel.name: kernel for kernel in kernels if kernel.name not in self._compiled}.values())
+
+    def compile(self, kernel: Kernel) -> None:
+        self._on_device(lambda _: self._compile(kernel.name, len(self.pack(kernel).words)))
 
     def _upload(self, array: Any) -> tuple[Any, int]:
-        if (buffer := self._uploaded.get(id(array))) is None:  # a plan's parts share most tables
-            buffer = self._uploaded[id(array)] = _Buffer(self._cupy.asarray(np.ascontiguousarray(array)), array)
-        return buffer, buffer.on_device.data.ptr
+        return self._uploads.put(array)
 
     def _allocate(self, words: int) -> tuple[Any, int]:
-        buffer = _Buffer(self._cupy.empty(words, dtype=np.float64))
-        return buffer, buffer.on_device.data.ptr
+        buffer, address = self._gpu.allocate(words)
+        return Stretch(buffer, 0, words), address
 
     def _download(self, buffer: Any) -> Floats:
-        return np.asarray(buffer.on_device.get())
+        return self._gpu.read(*buffer)
 
-    def _shape(self, lanes: int, lanes_per_team: int = 256) -> Shape:
-        resident = self._properties["multiProcessorCount"] * _TEAMS_PER_PROCESSOR * 256 // lanes_per_team
-        return Shape(min(-(-lanes // lanes_per_team), resident), lanes_per_team)
-
-    def _launch(self, arguments: Packed, launch: Launch, shape: Shape) -> None:
-        values = (_by_value(launch.packed()), _by_value(arguments.words))
-        self._kernel(arguments)((shape.teams,), (shape.lanes_per_team,), values, shared_mem=8 * shape.shared_words)
-        self._cupy.cuda.Device(self._device_id).synchronize()  # so that Ctrl-C waits for one launch at most
+    def _launch(self, rounds: list[Round]) -> None:
+        grids, kept = [], []
+        for number, jobs in rounds:
+            alike: dict[tuple[str, int], list[Job]] = {}
+            for job in jobs:
+                alike.setdefault((job.name, job.layout.lanes), []).append(job)
+            for (name, lanes), own in alike.items():
+                self._compile(name, len(own[0].arguments.words))
+                teams = [job.teams(number) for job in own]
+                firsts = zip(own, accumulate(teams, initial=0), strict=False)
+                table = b"".join(job.launch(number, first) + job.arguments.words for job, first in firsts)
+                arrays = np.frombuffer(table, dtype=np.uint64), np.repeat(np.arange(len(own), dtype=np.uint64), teams)
+                kept += [self._upload(array) for array in arrays]
+                shared_bytes = 8 * max(job.layout.shared_words for job in own)
+                grids.append((name, sum(teams), lanes, shared_bytes, (kept[-2][1], kept[-1][1])))
+        self._uploads.flush()
+        for grid in grids:
+            self._gpu.launch(*grid)
 
     def values(self, span: Range, checkpoint: Checkpoint = carry_on) -> Floats:
-        with self._device():
-            return super().values(span, checkpoint)
+        return self._on_device(lambda check: CompiledBackend.values(self, span, check), checkpoint)
 
-    def moments(self, span: Range, checkpoint: Checkpoint = carry_on) -> Moments:
-        with self._device():
-            return super().moments(span, checkpoint)
+    def moments(self, spans: Sequence[Range], checkpoint: Checkpoint = carry_on) -> list[Moments]:
+        return self._on_device(lambda check: CompiledBackend.moments(self, spans, check), checkpoint)

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from gpurare.core.limits import MAX_BATCH_ROWS, real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate, with_doubts
+from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import SEED_LIMIT, Settings
 from gpurare.laws.composite import Empirical
 from gpurare.laws.door import count_law_of
@@ -27,6 +29,7 @@ from gpurare.text.tables import Layout, Row, Table, heading, is_blank, trimmed
 
 JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
 JOBS = Layout("the jobs file", "jobs", JOB_COLUMNS, ("threshold", "level"), MAX_BATCH_ROWS)
+Outcome = list[Estimate] | str
 _NUMBERS = ("threshold", "level", "rtol", "replicates", "seed")
 
 
@@ -111,7 +114,7 @@ def _row_error(error: Exception) -> str:
     """Whatever goes wrong with one row is that row's error. A back end that fails would fail them all."""
     if isinstance(error, InputError):
         return str(error)
-    if isinstance(error, BackendError) or os.environ.get("GPURARE_TRACEBACK"):
+    if isinstance(error, BackendError | TooMuchWork) or os.environ.get("GPURARE_TRACEBACK"):
         raise error
     return f"unexpected {type(error).__name__}: {error}. Set GPURARE_TRACEBACK=1 to see where"
 
@@ -129,10 +132,11 @@ def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int, folder: Pat
             yield _row_error(error)
 
 
-def run_job(job: Job, where: dict[str, Any]) -> list[Estimate] | str:
+def run_job(job: Job, where: dict[str, Any], most_work: float = math.inf) -> Outcome:
     """The job's estimates, or why it has none."""
     try:
         settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
+        settings = replace(settings, most_work=most_work)
         model = parse_model(job.model, files=DataFiles(known=dict(job.data)))
         return [with_doubts(estimates(model, what, [job.at], settings)[0], job.doubts) for what in job.quantities]
     except Exception as error:

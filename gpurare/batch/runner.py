@@ -3,27 +3,25 @@
 import logging
 import math
 import os
-from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 from gpurare import __version__
 from gpurare.backends import open_backend
-from gpurare.batch.jobs import JOB_COLUMNS, JOBS, Job, jobs_of, run_job
+from gpurare.batch.jobs import JOB_COLUMNS, JOBS, Job, Outcome, jobs_of
 from gpurare.batch.lock import sole_writer
 from gpurare.batch.result_file import FIRST_COLUMNS, FORMAT_VERSION, LAST_COLUMNS, Record, ResultFile
 from gpurare.batch.resuming import finished, stored_seed
+from gpurare.batch.spreading import outcomes
 from gpurare.errors import InputError
-from gpurare.estimation.results import Estimate
-from gpurare.execution.pools import as_finished, standard_executor
 from gpurare.execution.progress import Progress
 from gpurare.execution.settings import Options, Settings, default_options, takes_options
 from gpurare.text.tables import Row, Table, read_table
 
 _log = logging.getLogger("gpurare")
 _MANY_ROWS = 2000  # checking them takes seconds, which a log with no progress bar should explain
-Outcome = list[Estimate] | str
 
 
 @dataclass(frozen=True)
@@ -102,14 +100,6 @@ class _Writer:
             self.file.replace(sorted(self.file.read(), key=lambda record: record["job"]))
 
 
-def _outcomes(jobs: dict[int, Job], where: dict[str, Any], executor: Any) -> Iterator[tuple[int, Outcome]]:
-    if executor is None:
-        return ((number, run_job(job, where)) for number, job in jobs.items())
-    pool, workers = standard_executor(executor)
-    where = where | {"threads": where["threads"] or 1}
-    return as_finished(lambda number: pool.submit(run_job, jobs[number], where), jobs, 2 * workers)
-
-
 @takes_options
 def run_batch(
     jobs: str | os.PathLike[str],
@@ -141,7 +131,7 @@ def run_batch(
     table = read_table(source, JOBS, encoding, sheet)
     if target.exists() and target.samefile(source):
         raise InputError("the result file cannot be the jobs file")
-    if executor is None:
+    if executor is None and (settings.backend != "auto" or settings.device is not None):
         open_backend(settings.backend, settings.device)
     renamed = _passed_through(table.rows)
     file = ResultFile(target, list(renamed.values()))
@@ -159,8 +149,8 @@ def run_batch(
                 writer.write(number, job, job)
         waiting = {number: job for number, job in waiting.items() if number not in resumed}
         where = {name: given[name] for name in ("max_seconds", "backend", "device", "threads")}
-        with Progress(progress) as bar:
-            for count, (number, outcome) in enumerate(_outcomes(waiting, where, executor), 1):
+        with Progress(progress) as bar, closing(outcomes(waiting, where, executor)) as finishing:
+            for count, (number, outcome) in enumerate(finishing, 1):
                 writer.write(number, waiting[number], outcome)
                 bar.show(count / len(waiting))
         writer.sort()

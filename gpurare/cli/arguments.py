@@ -14,7 +14,9 @@ def _estimating_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--replicates", help="run this many instead")
     command.add_argument("--max-seconds", default="60", help="stop here and warn; inf lifts it (default: 60)")
     command.add_argument("--seed", help="repeats a run")
-    command.add_argument("--backend", default="auto", help="cuda, cpu or numpy (default: the first that works)")
+    command.add_argument(
+        "--backend", default="auto", help="cuda, cpu or numpy (default: the GPU where it pays, else the CPU)"
+    )
     command.add_argument("--device", type=int, help="which GPU")
     command.add_argument("--threads", type=int, help="how many CPU threads (default: all)")
     command.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")

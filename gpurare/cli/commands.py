@@ -15,7 +15,7 @@ import scipy
 
 from gpurare import __version__
 from gpurare.backends import BACKENDS, open_backend
-from gpurare.backends.cuda import device_count
+from gpurare.backends.cuda_device import device_count
 from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
@@ -175,7 +175,7 @@ def check(arguments: Namespace) -> int:
         for name in BACKENDS:
             if name not in names:
                 _log.warning("%s is NOT checked: %s", name, reasons[name])
-    row = "{:15} {:37} {:8} {:>10} {:>9} {:>13} {:>13}  {}"
+    row = "{:15} {:39} {:8} {:>10} {:>9} {:>13} {:>13}  {}"
     if not arguments.json:
         print(
             row.format("method", "model", "back end", "vs oracle", "vs known", "vs transform", "replicates/s", "result")

@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_limit: ContextVar[float] = ContextVar("limit", default=math.inf)
+POLL_SECONDS = 0.1  # an endless wait does not see Ctrl-C on every platform
+_limit: ContextVar[Callable[[], float]] = ContextVar("limit", default=lambda: math.inf)
 
 
 class OutOfTime(Exception):
@@ -14,8 +15,8 @@ class OutOfTime(Exception):
 
 
 @contextmanager
-def limited_to(moment: float) -> Iterator[None]:
-    """Within this, `check` raises once `time.monotonic()` passes `moment`."""
+def limited_to(moment: Callable[[], float]) -> Iterator[None]:
+    """Within this, `check` raises once `time.monotonic()` passes `moment()`."""
     token = _limit.set(moment)
     try:
         yield
@@ -25,5 +26,5 @@ def limited_to(moment: float) -> Iterator[None]:
 
 def check() -> None:
     """Every loop of the set-up whose length depends on the input calls this."""
-    if time.monotonic() > _limit.get():
+    if time.monotonic() > _limit.get()():
         raise OutOfTime

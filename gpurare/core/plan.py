@@ -31,6 +31,11 @@ class Kernel:
         return 1
 
     @property
+    def sums(self) -> int:
+        """How many independent sums one replicate has, on the schedule for sums."""
+        return 1
+
+    @property
     def subgroup(self) -> tuple[int, int]:
         """The particles and steps of one replicate, on the particle schedule."""
         raise NotImplementedError

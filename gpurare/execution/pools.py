@@ -1,6 +1,8 @@
 """Thread pools and users' executors, behind maps that Ctrl-C interrupts."""
 
+import math
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -8,12 +10,14 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
+from gpurare.core.clock import POLL_SECONDS
 from gpurare.execution.settings import usable_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-POLL_SECONDS = 0.1  # an endless wait does not see Ctrl-C on every platform
+_QUEUED_PER_WORKER = 2
+_RECOUNT_SECONDS = 0.5  # between two questions to a cluster's scheduler
 
 
 @lru_cache(maxsize=4)
@@ -25,49 +29,64 @@ def thread_pool(threads: int) -> Executor:
     return _threads_of_process(threads, os.getpid())  # threads do not survive a fork
 
 
-def standard_executor(executor: Any) -> tuple[Executor, int]:
-    """`executor` with the standard library's interface, and how many tasks it runs at once."""
-    if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False), max(sum(executor.nthreads().values()), 1)
-    return executor, getattr(executor, "_max_workers", None) or usable_threads()
+class Workers:
+    """A user's executor, with the standard library's interface. A Dask cluster may grow while it is in use."""
+
+    def __init__(self, executor: Any):
+        self._client = executor if hasattr(executor, "get_executor") else None
+        self._executor: Executor = executor if self._client is None else executor.get_executor(pure=False)
+        self._slots, self._counted = getattr(executor, "_max_workers", None) or usable_threads(), -math.inf
+
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        return self._executor.submit(function, *arguments)
+
+    @property
+    def slots(self) -> int:
+        """How many tasks it runs at once."""
+        if self._client is not None and time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._slots, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
+        return self._slots
+
+    def window(self) -> int:
+        return _QUEUED_PER_WORKER * self.slots
 
 
 def in_order(
-    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int, checkpoint: Callable[[], None]
+    submit: Callable[[Item], Future[Result]],
+    items: Iterable[Item],
+    window: Callable[[], int],
+    checkpoint: Callable[[], None],
 ) -> Iterator[Result]:
-    """The results in the items' order, with at most `window` of them under way."""
+    """The results in the items' order, with at most `window()` of them under way."""
     pending: deque[Future[Result]] = deque()
-
-    def first_result() -> Result:
-        while not pending[0].done() and not wait([pending[0]], POLL_SECONDS).done:
-            checkpoint()
-        return pending.popleft().result()
-
+    waiting = iter(items)
     try:
-        for item in items:
-            pending.append(submit(item))
-            if len(pending) >= window:
-                yield first_result()
-        while pending:
-            yield first_result()
+        while True:
+            pending.extend(map(submit, islice(waiting, max(window() - len(pending), 0))))
+            if not pending:
+                return
+            if pending[0].done() or wait([pending[0]], POLL_SECONDS).done:
+                yield pending.popleft().result()
+            else:
+                checkpoint()
     finally:
         for future in pending:
             future.cancel()
 
 
 def as_finished(
-    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: int
-) -> Iterator[tuple[Item, Result]]:
-    """Each item with its result as soon as that is there, with at most `window` under way."""
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], window: Callable[[], int]
+) -> Iterator[tuple[Item, Future[Result]]]:
+    """Each item with its future as soon as that is done, with at most `window()` under way."""
     pending: dict[Future[Result], Item] = {}
     waiting = iter(items)
     try:
         while True:
-            pending.update((submit(item), item) for item in islice(waiting, window - len(pending)))
+            pending.update((submit(item), item) for item in islice(waiting, max(window() - len(pending), 0)))
             if not pending:
                 return
             for future in wait(pending, POLL_SECONDS, FIRST_COMPLETED).done:
-                yield pending.pop(future), future.result()
+                yield pending.pop(future), future
     finally:
         for future in pending:
             future.cancel()

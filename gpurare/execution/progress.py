@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _DELAY = 1.0
@@ -25,6 +27,17 @@ class Progress:
 
             self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}% |{bar}| {elapsed}")
         self._bar.update(min(fraction, 1.0) - self._bar.n)
+
+    @contextmanager
+    def doing(self, what: str | None) -> Iterator[None]:
+        """Shows a line of text for as long as something takes that has no fraction to show."""
+        if not (what and self._wanted):
+            yield
+            return
+        from tqdm import tqdm
+
+        with tqdm(desc=what, leave=False, bar_format="{desc} ..."):
+            yield
 
     def close(self) -> None:
         if self._bar is not None:

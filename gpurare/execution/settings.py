@@ -90,6 +90,7 @@ class Settings:
     seed: int
     executor: Any
     progress: bool | None
+    most_work: float = np.inf  # draws, past which the call gives up so that it can be run with more threads
 
     @classmethod
     def checked(

@@ -7,11 +7,14 @@ chunks, so how tasks are sized and where they run cannot change a result.
 import heapq
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import NamedTuple
 
-from gpurare.backends import open_backend
-from gpurare.backends.base import Backend, Checkpoint, Range
+from gpurare.backends.base import Backend, Checkpoint, Cutting, Range
 from gpurare.core.moments import Moments
+from gpurare.core.plan import Part
+from gpurare.errors import BackendError
+from gpurare.execution.placement import Placement
 
 _MOST_CHUNKS = 256  # in one piece, which bounds a task's reply
 
@@ -25,60 +28,72 @@ class Piece(NamedTuple):
     span: Range
     chunk: int
 
+    @property
+    def chunks(self) -> list[Range]:
+        part, key, first, size = self.span
+        return [Range(part, key, first + at, min(self.chunk, size - at)) for at in range(0, size, self.chunk)]
+
 
 Task = list[Piece]
-Reply = tuple[str, list[list[Moments]]]  # the back end's name, and each piece's chunks
 
 
-def work_of(span: Range) -> float:
-    return span.size * span.part.cost
+class Reply(NamedTuple):
+    backend: str
+    moments: list[list[Moments]]  # of each piece's chunks
+    doubts: tuple[str, ...] = ()
 
 
-def _pieces(owner: int, span: Range, rule: type[Backend], work: float) -> Iterator[tuple[float, Piece]]:
-    chunk = rule.chunk_size(span.part, span.size)
-    size = chunk * int(min(max(work / (chunk * span.part.cost), 1), _MOST_CHUNKS))
+def _pieces(owner: int, span: Range, cutting: Cutting) -> Iterator[tuple[float, Piece]]:
+    chunk = cutting.chunk_size(span.part, span.size)
+    size = chunk * int(min(max(cutting.task_work / (chunk * span.part.cost), 1), _MOST_CHUNKS))
     for start in range(0, span.size, size):
-        piece = span._replace(first=span.first + start, size=min(size, span.size - start))
+        piece = Range(span.part, span.key, span.first + start, min(size, span.size - start))
         yield start / span.size, Piece(owner, piece, chunk)
 
 
-def tasks_of(spans: list[Range], rule: type[Backend], work: float) -> Iterator[Task]:
-    """Tasks of about `work` draws. The ranges advance together, so that a run cut short has some of each."""
+def tasks_of(spans: list[Range], cutting: Cutting) -> Iterator[Task]:
+    """The ranges advance together, so that a run cut short has some of each."""
     task: Task = []
-    gathered = 0.0
-    cut = (_pieces(owner, span, rule, work) for owner, span in enumerate(spans) if span.size)
+    work = lanes = 0.0
+    cut = (_pieces(owner, span, cutting) for owner, span in enumerate(spans) if span.size)
     for _, piece in heapq.merge(*cut, key=lambda pair: pair[0]):
         task.append(piece)
-        gathered += work_of(piece.span)
-        if gathered >= work / 2:
+        work, lanes = work + piece.span.work, lanes + piece.span.lanes
+        if work >= cutting.task_work / 2 and lanes >= cutting.lanes:
             yield task
-            task, gathered = [], 0.0
+            task, work, lanes = [], 0.0, 0.0
     if task:
         yield task
 
 
 def run_task(backend: Backend, task: Task, checkpoint: Checkpoint) -> Reply:
-    reply: list[list[Moments]] = []
-    for _, span, chunk in task:
-        if backend.name == "cuda":  # a worker's GPU may have been handed chunks sized for a CPU
-            chunk = max(chunk, backend.chunk_size(span.part, span.size))
-        reply.append([])
-        for start in range(0, span.size, chunk):
-            checkpoint()
-            part_of_span = span._replace(first=span.first + start, size=min(chunk, span.size - start))
-            reply[-1].append(backend.moments(part_of_span, checkpoint))
-    return backend.name, reply
+    chunks = [piece.chunks for piece in task]
+    found = iter(backend.moments([chunk for own in chunks for chunk in own], checkpoint))
+    return Reply(backend.name, [[next(found) for _ in own] for own in chunks])
+
+
+def _on_worker(backend: str, device: int | None) -> Placement:
+    return Placement(backend, device, 1, lambda _: nullcontext())
+
+
+def compile_on_worker(backend: str, device: int | None, parts: list[Part]) -> None:
+    _on_worker(backend, device).for_round([Range(part, 0, 0, 1) for part in parts])
 
 
 def run_on_worker(backend: str, device: int | None, task: Task, seconds: float) -> Reply | None:
     """What an executor runs. It returns None if the task outlasts `seconds`."""
-    limit = time.monotonic() + seconds
+    limit, placement = time.monotonic() + seconds, _on_worker(backend, device)
 
     def checkpoint() -> None:
         if time.monotonic() > limit:
             raise Abandoned
 
-    try:
-        return run_task(open_backend(backend, device), task, checkpoint)
-    except Abandoned:
-        return None
+    while True:
+        # The driver's clock runs on while a worker compiles.
+        chosen = placement.for_round([piece.span for piece in task], most_wait=seconds / 2)
+        try:
+            return run_task(chosen, task, checkpoint)._replace(doubts=placement.doubts)
+        except Abandoned:
+            return None
+        except BackendError as error:
+            placement.give_up(chosen, error)

@@ -39,6 +39,7 @@ def _estimate(session: Session, quantity: str, at: float, result: Result) -> Est
             found.append(doubts.short_of_tolerance(relative, settings.rtol))
     if session.abandoned and result.replicates:
         found.append(doubts.ABANDONED)
+    found += session.doubts
     threshold, level = {TAIL: (at, None), MEAN: (None, None)}.get(quantity, (None, at))
     run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
     return Estimate(
@@ -98,7 +99,7 @@ def _results(model: Model, quantity: str, places: list[float], session: Session)
 
 def _within_time(session: Session, find: Callable[[], list[Result]], count: int) -> list[Result]:
     try:
-        with clock.limited_to(session.limit):
+        with clock.limited_to(lambda: session.limit):
             return find()
     except clock.OutOfTime:
         return [no_time(session)] * count

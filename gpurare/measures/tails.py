@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from gpurare.methods.registry import BY_NAME, SOLVER, SURVEYOR
 from gpurare.problems.base import EXACT, Goal, Problem
 
 _SHARED_RANGE = 30.0  # thresholds share draws while their probabilities lie within this factor
+_MOST_PLANS = 64  # for one law each, that are held at once so that they can share launches
 _AUDIT_WORK = 2**26  # an audit may cost this much however short the run
 _QUICK = 2**25  # draws, about 0.1 s of one core: `auto` simulates up to this, and past it tries the solver
 _SLOW = 2**27  # and past this the solver may take its finest grids, which need about a second
@@ -166,8 +167,8 @@ class Tails:
         assert isinstance(self.method, Simulator)
         survey = self._survey(goal, replicates, _QUICK if may_switch else math.inf)
         if survey is not None and len(thresholds) > 1 and not survey.value[0] < _SHARED_RANGE * survey.value[-1]:
-            for half in np.array_split(np.arange(len(thresholds)), 2):
-                yield from self._results(thresholds[half], rtols[half], replicates, excess)
+            halves = np.array_split(np.arange(len(thresholds)), 2)
+            yield from self._together([(thresholds[half], rtols[half]) for half in halves], replicates, excess)
             return
         if may_switch:
             work = survey.work_for(rtols * survey.value) if survey and survey.is_settled else math.inf
@@ -185,6 +186,21 @@ class Tails:
         simulation = Simulation(goal, self.method, survey, self.session, rtols, _columns(witness) if witness else None)
         simulation.refine() if replicates is None else simulation.complete(replicates)
         yield from simulation.results()
+
+    def _together(self, groups: list[tuple[Floats, Floats]], replicates: int | None, excess: bool) -> Iterator[Result]:
+        """For groups of thresholds, each with its tolerances."""
+
+        def in_time(thresholds: Floats, rtols: Floats) -> list[Result]:
+            try:
+                clock.check()
+                return list(self._results(thresholds, rtols, replicates, excess))
+            except clock.OutOfTime:  # the thresholds that are done are kept
+                return [no_time(self.session)] * len(thresholds)
+
+        at_once = max(_MOST_PLANS // self.form.laws_drawn, 1)
+        for start in range(0, len(groups), at_once):
+            for results in self.session.together([partial(in_time, *g) for g in groups[start : start + at_once]]):
+                yield from results
 
     def _groups(self, thresholds: list[float]) -> Iterator[list[float]]:
         group: list[float] = []
@@ -206,14 +222,9 @@ class Tails:
             found = {b: Result(0.0) for b in tolerance if b >= self.form.support[1]}
         else:
             found = {b: result for b in tolerance if (result := self.exact(b)) is not None}
-        for group in self._groups(sorted(tolerance.keys() - found.keys())):
-            try:
-                clock.check()
-                wanted = np.array([tolerance[b] for b in group])
-                results = list(self._results(np.array(group), wanted, replicates, excess))
-            except clock.OutOfTime:  # the thresholds that are done are kept
-                results = [no_time(self.session)] * len(group)
-            found.update(zip(group, results, strict=True))
+        waiting = sorted(tolerance.keys() - found.keys())
+        groups = [(np.array(group), np.array([tolerance[b] for b in group])) for group in self._groups(waiting)]
+        found.update(zip(waiting, self._together(groups, replicates, excess), strict=True))
         return [found[b] for b in thresholds]
 
     def roughly(self, thresholds: list[float], rtol: float) -> list[float]:

@@ -62,6 +62,10 @@ class CrudeLinesKernel(Kernel):
     thresholds: Floats
 
     @property
+    def sums(self) -> int:
+        return self.line_count
+
+    @property
     def outputs(self) -> int:
         return self.threshold_count + self.by_line * self.line_count
 

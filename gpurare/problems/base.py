@@ -151,6 +151,11 @@ class Problem(ABC):
         return 0.0
 
     @property
+    def laws_drawn(self) -> int:
+        """How many laws a plan holds tables for."""
+        return 1
+
+    @property
     def is_one_term(self) -> bool:
         """Whether every goal is a look-up in a table."""
         return False

@@ -29,6 +29,10 @@ class PortfolioProblem(Problem):
     lines: tuple[SumProblem, ...]
 
     @property
+    def laws_drawn(self) -> int:
+        return len(self.lines)
+
+    @property
     def kind(self) -> Kind:
         return Kind.PORTFOLIO
 

@@ -9,7 +9,7 @@ struct Kernel {
 
   DEVICE static void run(const Kernel& k, const Launch& launch, double* shared) {
     const Subgroup group(k.size, shared);
-    for (int64 index = team_index(); index < launch.count; index += team_count()) {
+    for (int64 index = launch.team(); index < launch.count; index += launch.teams()) {
       for (int i = group.own(); i < group.size; i += group.stride()) {
         const Mask live = i + lane() < k.size;
         store(group.log_weights + i, live ? gather(k.log_weights, live ? i + lane() : integer(0)) : minus_infinity());

@@ -1,7 +1,7 @@
 // One band of the banded estimator. Mirrors gpurare/methods/banded/method.py.
 namespace banded {
 struct Kernel {
-  using Schedule = WideSums;
+  using Schedule = Sums;
   BelowCut law;
   Choice in_band;  // counts from `first_in_band`
   int64 first_in_band;

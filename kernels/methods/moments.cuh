@@ -17,7 +17,7 @@ struct Kernel {
 
   DEVICE static void run(const Kernel& k, const Launch& launch, double* scratch) {
     const int64 blocks = (k.length + k.block - 1) / k.block;
-    for (int64 index = team_index(); index < launch.count; index += team_count()) {
+    for (int64 index = launch.team(); index < launch.count; index += launch.teams()) {
       const int64 start = index % blocks * k.block, size = k.length - start < k.block ? k.length - start : k.block;
       const double* values = k.source + index / blocks * k.length + start;
       Largest largest = {real(0.0)};

@@ -2,7 +2,7 @@
 // (cut, top]. Mirrors gpurare/methods/sisr/kernels.py.
 namespace sisr_jumps {
 struct Kernel {
-  using Schedule = WideSums;
+  using Schedule = Sums;
   Sampler law;
   CountTable count;  // its weight is that of the forced increments
   int64 forced;

@@ -17,13 +17,8 @@ using Half = unsigned;
 using Mask = bool;
 
 constexpr int kWarp = 32;
+constexpr bool kManyTeams = true;
 [[maybe_unused]] constexpr int kInterleave = 1;  // other warps hide Philox's latency
-// The blocks of 256 threads that fill half a multiprocessor.
-#if __CUDA_ARCH__ == 800 || (__CUDA_ARCH__ >= 900 && __CUDA_ARCH__ < 1100)
-[[maybe_unused]] constexpr int kHalfOccupancy = 4;
-#else
-[[maybe_unused]] constexpr int kHalfOccupancy = 3;
-#endif
 constexpr unsigned kAllLanes = 0xffffffffu;
 
 DEVICE Real real(double x) { return x; }
@@ -79,11 +74,11 @@ template <int N> DEVICE void load_row(const double* rows, Row offset, Real (&c)[
 DEVICE unsigned warp_ballot(Mask m) { return __ballot_sync(kAllLanes, m); }
 DEVICE int first_lane(unsigned ballot) { return __ffs(static_cast<int>(ballot)) - 1; }
 template <class T> DEVICE T warp_value(T x, int source) { return __shfl_sync(kAllLanes, x, source); }
+DEVICE void warp_sync() { __syncwarp(); }
 DEVICE Real warp_swap(Real x, int lane_bit) { return __shfl_xor_sync(kAllLanes, x, lane_bit); }
 DEVICE Real warp_shift(Real x, int lanes) { return __shfl_up_sync(kAllLanes, x, lanes); }
 
 DEVICE int team_warp() { return threadIdx.x / kWarp; }
 DEVICE int team_warps() { return blockDim.x / kWarp; }
-DEVICE int64 team_index() { return blockIdx.x; }
-DEVICE int64 team_count() { return gridDim.x; }
+DEVICE int team_index() { return blockIdx.x; }
 DEVICE void team_sync() { __syncthreads(); }

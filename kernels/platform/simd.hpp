@@ -16,7 +16,7 @@ constexpr int kWarp = 2;
 constexpr int kInterleave = 2;
 #endif
 
-constexpr int kHalfOccupancy = 1;
+constexpr bool kManyTeams = false;
 
 using int64 = long long;
 using uint64 = unsigned long long;
@@ -184,11 +184,11 @@ DEVICE Real permute(Real x, Int source) {
   return __builtin_shuffle(x, source);
 #endif
 }
+DEVICE void warp_sync() {}
 DEVICE Real warp_swap(Real x, int lane_bit) { return permute(x, lane() ^ lane_bit); }
 DEVICE Real warp_shift(Real x, int lanes) { return permute(x, lane() - lanes); }
 
 DEVICE int team_warp() { return 0; }
 DEVICE int team_warps() { return 1; }
-DEVICE int64 team_index() { return 0; }
-DEVICE int64 team_count() { return 1; }
+DEVICE int team_index() { return 0; }
 DEVICE void team_sync() {}

@@ -1,4 +1,5 @@
-// What every kernel is told about its launch. Mirrors `Launch` in gpurare/backends/compiled.py.
+// What a kernel is told about one range of replicates. Mirrors `Launch` in gpurare/backends/compiled.py.
+// A grid may run many ranges, each on its own teams.
 struct Launch {
   uint64 first;  // the index of the first replicate
   int64 count;
@@ -8,9 +9,26 @@ struct Launch {
   int64 round;       // how many launches this range has had before
   int64 budget;      // steps in one round
   int64 warp_share;  // how many replicates a warp takes at a time
+  int64 first_team, team_count;
+  int64 slice_count;  // how many teams share the terms of each sum
   Key key;
 
   DEVICE Stream stream(Int index, uint64 line = 0) const { return {key, first + (Word)index, line}; }
+
+  // A sliced range has two rounds: one saves each slice's totals, and the other merges them.
+  DEVICE bool saves_slices() const { return kManyTeams && slice_count > 1 && round == 0; }
+  DEVICE bool merges_slices() const { return kManyTeams && slice_count > 1 && round > 0; }
+  DEVICE int slices() const { return saves_slices() ? (int)slice_count : 1; }
+  DEVICE int slice() const { return (team_index() - (int)first_team) % slices(); }
+
+  // Teams that share replicates count as one here.
+  DEVICE int team() const { return kManyTeams ? (team_index() - (int)first_team) / slices() : 0; }
+  DEVICE int teams() const { return kManyTeams ? (int)team_count / slices() : 1; }
+};
+
+template <class K> struct Job {
+  Launch launch;
+  K kernel;
 };
 
 // Where a warp's replicates write their outputs.
@@ -20,7 +38,7 @@ struct Output {
   Mask live;
 
   DEVICE void put(int64 output, Real value) const {
-    scatter(launch.values + output * launch.count, index, value, live);
+    if (!launch.saves_slices()) scatter(launch.values + output * launch.count, index, value, live);
   }
   DEVICE Real get(int64 output) const {
     return live ? gather(launch.values + output * launch.count, index) : real(0.0);

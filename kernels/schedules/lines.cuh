@@ -7,14 +7,13 @@ struct Lines {
   // Merges `increments` of a line, which gives `law`, `term` and `Totals` as for `Sums`.
   template <class Line>
   DEVICE static typename Line::Totals fold(const Line& line, int64 number, const Output& output, Int increments) {
-    return Sums::fold_warp(line, output.launch, (Small)output.index, (Small)(output.live ? increments : integer(0)),
-                           number);
+    return Sums::fold_warp(line, output, (Small)(output.live ? increments : integer(0)), number);
   }
 
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double*) {
     const int64 share = launch.warp_share < kWarp ? launch.warp_share : kWarp;
-    const int64 stride = team_count() * team_warps() * share;
-    for (int64 first = (team_index() * team_warps() + team_warp()) * share; first < launch.count; first += stride) {
+    const int64 stride = launch.teams() * team_warps() * share;
+    for (int64 first = (launch.team() * team_warps() + team_warp()) * share; first < launch.count; first += stride) {
       const Mask live = lane() < share && first + lane() < launch.count;
       k.replicates(Output{launch, live ? first + lane() : integer(first), live});
     }

@@ -56,6 +56,7 @@ struct Subgroup {
       if (i < size) store(cumulative + i, through);
       team_sync();
     }
+    warp_sync();  // one warp has passed no barrier, and a shuffle does not order memory
   }
 
   // The random words of N of this thread's particles, from the i-th on.
@@ -147,7 +148,7 @@ struct Particles {
     const Subgroup group(k.size, shared);
     const int64 begin = launch.round * launch.budget;
     const int64 end = k.steps - begin < launch.budget ? k.steps : begin + launch.budget;
-    for (int64 index = team_index(); index < launch.count; index += team_count()) {
+    for (int64 index = launch.team(); index < launch.count; index += launch.teams()) {
       const int64 saved_at = index * 4 * group.padded;
       Real log_scale = real(0.0);
       if (launch.round == 0) {

@@ -6,10 +6,11 @@
 //   finish(Totals, Count, Stream, Output)
 //
 // A short replicate has one lane. Replicates are sorted by length a tile at a time, so that the
-// lanes of a warp finish together. A long one is shared by the warp and merged by shuffles.
+// lanes of a warp finish together. A long one is shared by the warp and merged by shuffles. Where
+// that leaves too few warps to fill a GPU, several teams each take a slice of its terms.
 struct Sums {
-  static constexpr int kTile = 512, kBins = 128, kLong = 2 * kBins;
-  static constexpr int kTeamsPerProcessor = kHalfOccupancy;  // caps the registers
+  static constexpr int kTile = 512, kBins = 128, kLong = 2 * kBins, kSliceWords = 4;
+  static constexpr int kTeamsPerProcessor = 2;  // leaves registers for the job's keys and addresses
   // `finish` is one long chain of dependent steps. A CPU overlaps such chains only if they come back to back.
   static constexpr int kFinishedTogether = kInterleave > 1 ? 16 : 1;
 
@@ -47,15 +48,42 @@ struct Sums {
 
   // Merges the increments of a warp's replicates.
   template <class K>
-  DEVICE static typename K::Totals fold_warp(const K& k, const Launch& launch, Small index, Small increments,
-                                             uint64 line = 0) {
+  DEVICE static typename K::Totals fold_warp(const K& k, const Output& output, Small increments, uint64 line = 0) {
+    using Totals = typename K::Totals;
+    const Launch& launch = output.launch;
+    if (launch.merges_slices()) return merged_slices<Totals>(output, line);
     const Mask is_long = increments >= kLong;
-    typename K::Totals totals = fold(k, launch.stream(index, line), integer(0), 1, is_long ? integer(0) : increments);
+    Totals totals = fold(k, launch.stream(output.index, line), integer(launch.slice()), launch.slices(),
+                         is_long ? integer(0) : increments);
     for (unsigned waiting = warp_ballot(is_long); waiting; waiting &= waiting - 1) {
       const int owner = first_lane(waiting);
-      const Stream shared = launch.stream(integer(warp_value(index, owner)), line);
-      const typename K::Totals part = fold(k, shared, lane(), kWarp, integer(warp_value(increments, owner)));
+      const Stream shared = launch.stream(integer(warp_value((Small)output.index, owner)), line);
+      const Totals part = fold(k, shared, launch.slice() * kWarp + lane(), launch.slices() * kWarp,
+                               integer(warp_value(increments, owner)));
       totals = select((Small)lane() == first_lane(waiting), warp_merge(part), totals);
+    }
+    if (launch.saves_slices()) save_slice(output, line, totals);
+    return totals;
+  }
+
+  DEVICE static double* slice_field(const Launch& launch, uint64 line, int slice, int field) {
+    return launch.saved + ((line * launch.slice_count + slice) * kSliceWords + field) * launch.count;
+  }
+
+  template <class T> DEVICE static void save_slice(const Output& output, uint64 line, const T& totals) {
+    static_assert(Fields<T>::kCount <= kSliceWords, "the totals are too large to save");
+    const Fields<T> fields = Fields<T>::of(totals);
+    for (int i = 0; i < Fields<T>::kCount; ++i)
+      scatter(slice_field(output.launch, line, output.launch.slice(), i), output.index, fields.at[i], output.live);
+  }
+
+  template <class T> DEVICE static T merged_slices(const Output& output, uint64 line) {
+    T totals = T::none();
+    ROLLED for (int slice = 0; slice < (int)output.launch.slice_count; ++slice) {
+      Fields<T> fields;
+      for (int i = 0; i < Fields<T>::kCount; ++i)
+        fields.at[i] = gather(slice_field(output.launch, line, slice, i), output.index);
+      totals.merge(fields.whole());
     }
     return totals;
   }
@@ -119,7 +147,7 @@ struct Sums {
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
     Tile& tile = *reinterpret_cast<Tile*>(shared);
     const int share = (int)launch.warp_share < kWarp ? (int)launch.warp_share : kWarp, most = kTile / kWarp * share;
-    for (int start = (int)team_index() * most; start < (int)launch.count; start += (int)team_count() * most) {
+    for (int start = launch.team() * most; start < (int)launch.count; start += launch.teams() * most) {
       const int size = (int)launch.count - start < most ? (int)launch.count - start : most;
       if (!k.count.is_fixed()) sort(k, launch, start, size, tile);
       const int stride = team_warps() * share;
@@ -127,8 +155,10 @@ struct Sums {
         typename K::Totals totals[kFinishedTogether];
         ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
           const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
-          totals[j] = fold_warp(k, launch, own.index, own.live ? k.increments(own.count.n) : integer(0));
+          totals[j] =
+              fold_warp(k, Output{launch, own.index, own.live}, own.live ? k.increments(own.count.n) : integer(0));
         }
+        if (launch.saves_slices()) continue;
         forget(first);  // looked up again, so that nothing of it takes registers from the hot loop
         ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
           const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
@@ -137,11 +167,6 @@ struct Sums {
       }
     }
   }
-};
-
-// For kernels whose totals would spill under that cap.
-struct WideSums : Sums {
-  static constexpr int kTeamsPerProcessor = 2;
 };
 
 // The sum of some increments, and the `Sampler::order` of the largest of them.

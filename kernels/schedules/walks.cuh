@@ -5,18 +5,20 @@
 //
 // A lane that finishes takes the next replicate. When the budget runs out the lanes save their
 // state, and the next round goes on from there, so no walk is ever cut short. The range is done
-// when every lane has drawn a ticket past its end.
+// when every lane that takes part has drawn a ticket past its end.
 struct Walks {
   static constexpr int kSavedWords = 8, kTeamsPerProcessor = 2;
 
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double*) {
     using State = typename K::State;
     static_assert(Fields<State>::kCount + 2 <= kSavedWords, "the state is too large to save");
-    double* saved = launch.saved + (team_index() * team_warps() + team_warp()) * kWarp * kSavedWords;
+    double* saved = launch.saved + ((int64)launch.team() * team_warps() + team_warp()) * kWarp * kSavedWords;
     Int index, step = integer(0);
     State state;
     if (launch.round == 0) {
-      index = take_ticket(launch.tickets, integer(0), every_lane());
+      const Mask takes_part = lane() < launch.warp_share;
+      index = take_ticket(launch.tickets, integer(0), takes_part);
+      index = takes_part ? index : integer(launch.count);
       state = k.start(launch.stream(index));
     } else {
       index = to_int(load(saved)), step = to_int(load(saved + kWarp));

@@ -9,7 +9,7 @@ from support.plans import NAMES, spans_of
 
 import gpurare as gr
 from gpurare import methods
-from gpurare.backends import open_backend
+from gpurare.backends import layouts, open_backend
 from gpurare.backends.base import Range
 from gpurare.check import largest_difference, plan_of
 from gpurare.core.moments import Moments, Tally
@@ -37,7 +37,7 @@ def test_uniforms_are_never_0_or_1():
 def test_every_variant_agrees_with_the_oracle(compiled, name):
     spans = spans_of(name)
     assert any(np.ptp(open_backend("numpy").values(span)) > 0 for span in spans)
-    assert max(largest_difference(compiled, span) for span in spans) < 1e-9
+    assert largest_difference(compiled, *spans) < 1e-9
 
 
 @pytest.mark.parametrize("n", [1, 2, 31, 32, 33, 256, 257, 1000])
@@ -53,7 +53,7 @@ def test_sums_of_every_length_agree(compiled, method, n):
 def test_a_launch_may_end_in_the_middle_of_a_replicate(compiled, name, monkeypatch):
     span = spans_of(name, work=2**15)[0]
     launches, launch = [], compiled._launch
-    monkeypatch.setattr(compiled, "launch_work", 300)
+    monkeypatch.setattr(compiled, "machine", compiled.machine._replace(launch_work=300))
     monkeypatch.setattr(compiled, "_launch", lambda *arguments: launches.append(launch(*arguments)))
     assert largest_difference(compiled, span) < 1e-9
     assert len(launches) > 6
@@ -63,6 +63,20 @@ def test_a_launch_may_end_in_the_middle_of_a_replicate(compiled, name, monkeypat
 def test_subgroups_of_every_size_agree(compiled, size):
     part = plan_of(methods.Sisr(subgroup_size=size, cv_threshold=0), gr.Sum(stats.t(4), 6), 12).parts[0]
     assert largest_difference(compiled, Range(part, 3, 0, 5)) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["long and short", "banded two-sided", "long lines", "kinked law"])
+def test_sums_that_several_teams_share_agree(cuda, name, monkeypatch):
+    monkeypatch.setattr(layouts, "_LEAST_TEAM_WORK", 1)
+    monkeypatch.setattr(layouts, "_LONG", 4)
+    spans = [span._replace(size=3) for span in spans_of(name)[:2]]
+    assert min(layout.slices for layout in layouts.layouts(spans, cuda.machine)) > 1
+    assert largest_difference(cuda, *spans) < 1e-9
+
+
+def test_ranges_of_unlike_kernels_run_together(compiled):
+    spans = [span for name in ("sisr walk", "dynamic", "long and short", "siegmund") for span in spans_of(name, 2**15)]
+    assert largest_difference(compiled, *spans) < 1e-9
 
 
 def test_a_plan_survives_pickling(compiled):

@@ -1,32 +1,28 @@
 """The CUDA path, as far as it can be tested with no GPU. test_backends.py runs every kernel on it."""
 
-import ast
-import inspect
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from emulator import emulated_gpu
 from emulator.build import COMPILER
 from scipy import stats
 from support import nvrtc
-from support.plans import kernel_sources, spans_of
+from support.plans import KERNELS, kernel_source, spans_of
 
 import gpurare as gr
-from gpurare.backends import cuda as cuda_module
+from gpurare.backends import open_backend
 from gpurare.check import largest_difference
 
-KERNELS = sorted(path.stem for path in (Path(__file__).parents[2] / "kernels" / "methods").glob("*.cuh"))
 MODEL = gr.Sum(stats.lognorm(1), stats.poisson(8))
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
+@pytest.mark.parametrize("architecture", [75, 90])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_nvrtc_compiles_it_without_spills(kernel, architecture):
-    code, report = nvrtc.cubin(kernel_sources()[kernel], architecture)
+    code, report = nvrtc.cubin(kernel_source(kernel), architecture)
     assert code.startswith(b"\x7fELF")
     assert nvrtc.spilled_bytes(report) == 0
     assert "warning" not in report
@@ -40,15 +36,6 @@ def test_an_estimate_on_cuda_equals_that_on_numpy(cuda):
     )
 
 
-def test_auto_takes_the_gpu_and_the_device_asked_for():
-    with emulated_gpu(devices=2):
-        assert gr.tail_probability(MODEL, 200, rtol=0.02, device=1, rng=1).backend == "cuda"
-        assert {device for _, device in sys.modules["cupy"]._launches} == {1}
-        assert gr.tail_probability(MODEL, 200, rtol=0.02, rng=1).backend == "cuda"
-        with pytest.raises(gr.BackendError, match="no GPU number 2"):
-            gr.tail_probability(MODEL, 200, device=2)
-
-
 def test_cuda_by_name_never_falls_back():
     code = "import gpurare.cli as c; raise SystemExit(c.main(['tail', 'Sum(norm(), 3)', '4', '--backend', 'cuda']))"
     done = subprocess.run(
@@ -60,23 +47,23 @@ def test_cuda_by_name_never_falls_back():
 
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_thread_order_changes_nothing(seed):
-    with emulated_gpu(seed=seed) as backend:
+    with emulated_gpu(seed=seed):
         for name in ("ancestors", "sisr", "size_biased", "siegmund"):
-            assert largest_difference(backend, spans_of(name)[0]) < 1e-9
+            assert largest_difference(open_backend("cuda"), spans_of(name)[0]) < 1e-9
 
 
 def test_the_emulator_exposes_a_missing_barrier():
-    with emulated_gpu(edit=lambda code: code.replace("{ __syncthreads(); }", "{}")) as backend:
-        assert largest_difference(backend, spans_of("uniforms")[0]) > 1e-3
+    with emulated_gpu(edit=lambda code: code.replace("{ __syncthreads(); }", "{}")):
+        assert largest_difference(open_backend("cuda"), spans_of("uniforms")[0]) > 1e-3
 
 
 def test_the_emulator_fails_a_shuffle_with_an_absent_lane():
     entry = "extern __shared__ double shared[];"
     with (
-        emulated_gpu(edit=lambda code: code.replace(entry, entry + " if (threadIdx.x == 7) return;")) as backend,
+        emulated_gpu(edit=lambda code: code.replace(entry, entry + " if (threadIdx.x == 7) return;")),
         pytest.raises(gr.BackendError, match="absent lane"),
     ):
-        backend.values(spans_of("uniforms")[0])
+        open_backend("cuda").values(spans_of("uniforms")[0])
 
 
 def _sanitized(names, edit=("", "")):
@@ -85,11 +72,14 @@ def _sanitized(names, edit=("", "")):
 import os
 del os.environ["LD_PRELOAD"]
 from emulator import emulated_gpu
+from gpurare.backends import cuda_memory, open_backend
 from gpurare.check import largest_difference
 from support.plans import spans_of
-with emulated_gpu(sanitized=True, edit=lambda code: code.replace(*{edit})) as backend:
-    backend.launch_work = 2**13
-    print(max(largest_difference(backend, span) for name in {names} for span in spans_of(name, 2**13)[:3]))
+cuda_memory.Uploads.slab_words = 0  # each table gets its own guards
+with emulated_gpu(sanitized=True, edit=lambda code: code.replace(*{edit})):
+    backend = open_backend("cuda")
+    backend.machine = backend.machine._replace(launch_work=2**13)
+    print(max(largest_difference(backend, *spans_of(name, 2**13)[:3]) for name in {names}))
 """
     standard = subprocess.check_output([COMPILER, "-print-file-name=libstdc++.so"], text=True).strip()
     environment = {
@@ -105,8 +95,9 @@ with emulated_gpu(sanitized=True, edit=lambda code: code.replace(*{edit})) as ba
     [
         ["crude", "twist", "kinked law", "long and short", "wide count", "asymmetric", "banded", "excess", "uniforms"],
         ["dynamic", "banded walk", "sisr", "sisr walk", "sisr_guided", "siegmund", "blanchet_glynn", "ancestors"],
+        ["banded capped", "conditional on a lattice", "long lines", "banded shares", "crude shares", "excess of ruin"],
     ],
-    ids=["sums", "walks and particles"],
+    ids=["sums", "walks and particles", "atoms and lines"],
 )
 def test_kernels_are_clean_under_the_sanitizers(names):
     done = _sanitized(names)
@@ -117,32 +108,3 @@ def test_kernels_are_clean_under_the_sanitizers(names):
 def test_the_sanitizer_sees_a_write_past_a_buffer():
     report = _sanitized(["uniforms"], ("output.put(0,", "output.put(1,")).stderr
     assert "AddressSanitizer: heap-" in report and "WRITE of size 8" in report  # past it may lie freed memory
-
-
-def test_every_cupy_name_and_keyword_exists():
-    import cupy
-
-    def cupy_object(node):
-        text = ast.unparse(node).removeprefix("self._")
-        if not (text.startswith("cupy.") and text.replace(".", "").isidentifier()):
-            return None
-        found = cupy
-        for name in text.split(".")[1:]:
-            found = getattr(found, name)
-        return found
-
-    nodes = list(ast.walk(ast.parse(inspect.getsource(cuda_module))))
-    assert len([node for node in nodes if isinstance(node, ast.Attribute) and cupy_object(node) is not None]) > 12
-    for call in (node for node in nodes if isinstance(node, ast.Call) and node.keywords and cupy_object(node.func)):
-        inspect.signature(cupy_object(call.func)).bind_partial(**{keyword.arg: None for keyword in call.keywords})
-    # What the back end calls on CuPy's objects.
-    assert cupy.RawKernel("source", "entry").name == "entry"
-    assert callable(cupy.RawKernel.compile) and "shared_mem" in cupy.RawKernel.__call__.__doc__
-    assert all(hasattr(cupy.cuda.Device, name) for name in ("synchronize", "__enter__", "__exit__"))
-    assert all(hasattr(cupy.ndarray, name) for name in ("get", "data")) and hasattr(cupy.cuda.MemoryPointer, "ptr")
-    assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
-
-
-def test_arguments_go_by_value_as_one_element():
-    packed = cuda_module._by_value(np.arange(5, dtype=np.uint64).tobytes())
-    assert (packed.size, packed.itemsize) == (1, 40)

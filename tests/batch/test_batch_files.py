@@ -5,12 +5,12 @@ import json
 import zipfile
 
 import pytest
+from gpurare.batch.reading import read_table
 from openpyxl import Workbook
 
 import gpurare as gr
 from gpurare.batch import reading
 from gpurare.batch.jobs import jobs_of
-from gpurare.batch.reading import read_table
 from gpurare.text.numerals import Numerals
 
 MODEL = "Sum(lomax(c=2.5), 10)"

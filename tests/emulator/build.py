@@ -1,4 +1,4 @@
-"""Compiles CUDA source for the emulator, and keeps the results by their content."""
+"""Compiles kernels for the emulator, and keeps the results by their content."""
 
 import ctypes
 import hashlib
@@ -7,6 +7,8 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
+from emulator.ptx import translated
+
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "emulator"
 COMPILER = os.environ.get("CXX", "g++")
@@ -14,7 +16,7 @@ _FLAGS = ["-std=c++17", "-shared", "-fPIC", "-O1", "-fno-strict-aliasing", "-w",
 _SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
-def cached_file(content, suffix, make):
+def _cached_file(content, suffix, make):
     """`make(path)` writes it. Tests run in parallel, so it appears all at once."""
     path = CACHE / (hashlib.sha256(content.encode()).hexdigest()[:20] + suffix)
     if not path.exists():
@@ -25,26 +27,30 @@ def cached_file(content, suffix, make):
     return path
 
 
-def _library(source, sanitized):
-    command = [COMPILER, *_FLAGS, *(_SANITIZERS if sanitized else [])]
+def _library(source, flags=()):
+    command, headers = [COMPILER, *_FLAGS, *flags], "".join(path.read_text() for path in sorted(HERE.glob("*.hpp")))
 
     def make(path):
         subprocess.run([*command, "-o", path], input=source.encode(), check=True)
 
-    return str(cached_file(source + (HERE / "cuda_names.hpp").read_text() + str(command), ".so", make))
+    return str(_cached_file(source + headers + str(command), ".so", make))
 
 
 @cache
-def simulator(sanitized):
-    launch = ctypes.CDLL(_library((HERE / "simt.cpp").read_text(), sanitized), ctypes.RTLD_GLOBAL).launch
-    launch.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p, *[ctypes.c_uint] * 3, ctypes.c_uint64]
-    launch.restype = ctypes.c_char_p
-    return launch
+def simulator(sanitized=False):
+    library = ctypes.CDLL(_library((HERE / "simt.cpp").read_text(), _SANITIZERS * sanitized), ctypes.RTLD_GLOBAL)
+    library.launch.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_uint] * 3, ctypes.c_uint64]
+    library.launch.restype = ctypes.c_char_p
+    return library.launch
 
 
 @cache
-def entry_point(source, name, sanitized):
-    """The kernel, from its source as it stands."""
+def from_source(source, name, sanitized):
     simulator(sanitized)
-    entry = f'extern "C" void entry(const void* a, const void* b) {{ call_kernel({name}, a, b); }}'
-    return ctypes.CDLL(_library(f'#include "cuda_names.hpp"\n{source}\n{entry}', sanitized)).entry
+    return ctypes.CDLL(_library(f'#include "cuda_names.hpp"\n{source}', _SANITIZERS * sanitized))[name]
+
+
+@cache
+def from_ptx(text, name):
+    simulator()
+    return ctypes.CDLL(_library(translated(text), ["-O0", "-fwrapv"]))[name]  # optimising would take minutes

@@ -4,7 +4,6 @@
 #define __device__
 #define __global__
 #define __shared__
-#define __grid_constant__
 #define __forceinline__ inline
 #define __noinline__
 #define __launch_bounds__(...)
@@ -18,9 +17,10 @@ struct alignas(16) double2 {
 extern Dimension threadIdx, blockIdx, blockDim, gridDim;
 extern "C" double exp(double) noexcept, log(double) noexcept;
 
-enum class Exchange { kBallot, kIndex, kXor, kUp };
+enum class Exchange { kBallot, kIndex, kXor, kUp, kSync };
 unsigned long long exchange(Exchange kind, unsigned mask, unsigned long long value, int argument);
 void __syncthreads();
+inline void __syncwarp(unsigned mask = ~0u) { exchange(Exchange::kSync, mask, 0, 0); }
 
 template <class To, class From> To reinterpreted(From x) {
   static_assert(sizeof(To) == sizeof(From));
@@ -47,11 +47,6 @@ template <class T> T __shfl_sync(unsigned mask, T x, int lane) { return shuffled
 template <class T> T __shfl_xor_sync(unsigned mask, T x, int bit) { return shuffled(Exchange::kXor, mask, x, bit); }
 template <class T> T __shfl_up_sync(unsigned mask, T x, int by) { return shuffled(Exchange::kUp, mask, x, by); }
 
-// Calls a kernel on arguments that arrive as bytes.
-template <class A, class B> void call_kernel(void (*kernel)(A, B), const void* first, const void* second) {
-  A a;
-  B b;
-  memcpy(&a, first, sizeof a);
-  memcpy(&b, second, sizeof b);
-  kernel(a, b);
-}
+// Translated PTX reports each use of memory, and gets the address back.
+enum class Use { kRead, kWrite, kAtomic };
+void* touched(unsigned long long address, unsigned bytes, Use use);

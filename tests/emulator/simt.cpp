@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "cuda_names.hpp"
+#include "races.hpp"
 #if defined(__SANITIZE_ADDRESS__)
 #include <sanitizer/asan_interface.h>
 #else
@@ -18,7 +19,7 @@
 #define ASAN_UNPOISON_MEMORY_REGION(...)
 #endif
 
-constexpr unsigned kSharedBytes = 48 * 1024, kStackBytes = 64 * 1024, kMostThreads = 1024;
+constexpr unsigned kSharedBytes = 48 * 1024, kStackBytes = 192 * 1024, kMostThreads = 256;
 Dimension threadIdx, blockIdx, blockDim, gridDim;
 alignas(16) double shared[kSharedBytes / 8];
 
@@ -64,6 +65,9 @@ Entry entry;
 const void* arguments[2];
 Context scheduler;
 Thread threads[kMostThreads];
+Races in_shared, in_global;
+unsigned block_barriers, warp_barriers[kMostThreads / 32];
+const char* misuse;  // the first of this launch
 alignas(16) char stacks[kMostThreads][kStackBytes];
 
 void pause_as(State state) {
@@ -93,6 +97,7 @@ const char* complete(Thread* warp, unsigned lanes, const Thread& waiting) {
     if (warp[lane].kind != waiting.kind || warp[lane].mask != mask) return "a warp's lanes are in different shuffles";
     ballot |= (warp[lane].value & 1) << lane;
   }
+  if (waiting.kind == Exchange::kSync) ++warp_barriers[(warp - threads) / 32];
   if (!(mask >> (&waiting - warp) & 1)) return "a shuffle's mask leaves out the calling lane";
   for (int lane = 0; lane < 32; ++lane) {
     if (!(mask >> lane & 1)) continue;
@@ -129,6 +134,7 @@ const char* run_block(std::mt19937_64& random) {
     const auto done = std::count_if(threads, threads + blockDim.x, [](Thread& t) { return t.state == State::kDone; });
     if (done) return done == blockDim.x ? nullptr : "some threads never reach a barrier that others wait at";
     for (unsigned i = 0; i < blockDim.x; ++i) threads[i].state = State::kReady;
+    ++block_barriers;
   }
 }
 }  // namespace
@@ -142,20 +148,29 @@ unsigned long long exchange(Exchange kind, unsigned mask, unsigned long long val
 
 void __syncthreads() { pause_as(State::kAtBarrier); }
 
+void* touched(unsigned long long address, unsigned bytes, Use use) {
+  Races& races = address - reinterpret_cast<uintptr_t>(shared) < kSharedBytes ? in_shared : in_global;
+  if (!misuse && address % bytes) misuse = "a misaligned address";
+  if (!misuse)
+    misuse = races.note(address, use, {blockIdx.x, threadIdx.x, block_barriers, warp_barriers[threadIdx.x / 32]});
+  return reinterpret_cast<void*>(address);
+}
+
 // Returns what went wrong, or null.
 extern "C" const char* launch(Entry kernel, const void* first, const void* second, unsigned blocks, unsigned block_size,
                               unsigned shared_bytes, uint64_t seed) {
   if (!blocks || !block_size || block_size > kMostThreads || shared_bytes > kSharedBytes) return "invalid launch";
   entry = kernel, arguments[0] = first, arguments[1] = second, gridDim.x = blocks, blockDim.x = block_size;
+  misuse = nullptr, in_global.clear();
   std::mt19937_64 random(seed);
   char* const bytes = reinterpret_cast<char*>(shared);
   for (unsigned block : permutation(blocks, random)) {
-    blockIdx.x = block;
+    blockIdx.x = block, in_shared.clear();
     memset(bytes, 0xff, kSharedBytes);
     ASAN_POISON_MEMORY_REGION(bytes + shared_bytes, kSharedBytes - shared_bytes);
     const char* fault = run_block(random);
     ASAN_UNPOISON_MEMORY_REGION(bytes, kSharedBytes);
-    if (fault) return fault;
+    if (misuse || fault) return misuse ? misuse : fault;
     if (std::any_of(bytes + shared_bytes, bytes + kSharedBytes, [](char c) { return c != char(0xff); }))
       return "a write past the shared memory asked for";
   }

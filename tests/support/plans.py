@@ -1,22 +1,28 @@
 """A plan for every kernel and variant, to run on each back end."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from gpurare import methods
 from gpurare.backends.base import Range
-from gpurare.backends.compiled import Packed
+from gpurare.backends.compiled import MOMENTS_BYTES
 from gpurare.backends.cpu import CpuBackend
 from gpurare.backends.cuda_source import cuda_source
 from gpurare.check import plan_of
 from gpurare.core.plan import Part
+from gpurare.execution.settings import method_of
 from gpurare.laws.counts import CountTable
 from gpurare.methods.shared.probes import AncestorsKernel, UniformsKernel
 from gpurare.problems import problem_of
 from support.reference import model_of
 
 GEOMETRIC = "Sum(lomax(c=1.5), geom(p=0.25))"
+CAPPED = "Sum(Layer(lomax(c=1.5), limit=10, attachment=0.5), poisson(mu=5))"
+LATTICE = "Sum(Empirical([1, 2, 5], weights=[5, 3, 1]), poisson(mu=4))"
+BOOK = f"Portfolio(Sum(lognorm(s=1), poisson(mu=5)), {CAPPED}, t(df=4), {LATTICE})"
+TIMED = "Ruin(lognorm(s=1), gamma(a=2, scale=0.5), premium_rate=2, horizon=12)"
 VARIANTS = {
     "crude": ("crude", "Sum(t(df=3), poisson(mu=6))", 2),
     "crude walk": ("crude", "Maximum(t(df=3), horizon=20)", 4),
@@ -39,8 +45,35 @@ VARIANTS = {
     "siegmund": ("siegmund", "Maximum(norm(loc=-0.5))", 20),
     "blanchet_glynn": ("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", 10),
     "blanchet_glynn shifted": (methods.BlanchetGlynn(a_star=-10), "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", 10),
+    **{f"{method} capped": (method, CAPPED, 31) for method in ("banded", "conditional", "asymmetric")},
+    "dynamic with a deductible": ("dynamic", "Sum(Layer(lomax(c=1.5), attachment=1), poisson(mu=5))", 300),
+    **{f"{method} on a lattice": (method, LATTICE, 20) for method in ("banded", "conditional", "crude")},
+    **{f"{method} with a cap": (method, "Sum(Layer(lomax(c=1.5), limit=10), 6)", 30) for method in ("twist", "sisr")},
+    "capped walk": ("siegmund", "Queue(Layer(lomax(c=3), limit=4), 1.0)", 10),
+    "banded lines": ("banded", BOOK, 150),
+    "crude lines": ("crude", BOOK, 30),
+    "long lines": ("banded", "Sum(gamma(a=2), poisson(mu=900)) + Sum(lomax(c=3), 700)", 2600),
+    "banded ruin": ("banded", TIMED, 40),
+    "crude ruin": ("crude", TIMED, 2),
 }
-NAMES = [*VARIANTS, "excess", "curve", "uniforms", "ancestors"]
+EXCESSES = {
+    "excess": ("banded", "Sum(t(df=3), poisson(mu=4))", [-1.0, 3.0, 9.0]),
+    "capped excess": ("banded", CAPPED, [0.0, 30.0]),
+    "excess of lines": ("banded", BOOK, [150.0]),
+    "excess of a walk": ("banded", "Maximum(lognorm(s=1, loc=-2), horizon=30)", [20.0]),
+    "excess of ruin": ("banded", TIMED, [20.0]),
+    "siegmund excess": ("siegmund", "Queue(gamma(a=2, scale=0.3), gamma(a=3, scale=0.3))", [5.0]),
+    "blanchet_glynn excess": ("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", [10.0]),
+}
+NAMES = [*VARIANTS, *EXCESSES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
+KERNELS = sorted(path.stem for path in (Path(__file__).parents[2] / "kernels" / "methods").glob("*.cuh"))
+# A variant for each kernel that none is named after.
+EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_walk", "crude_lines")} | {
+    "conditional": "kinked law",
+    "passage": "siegmund",
+    "sisr_jumps": "sisr four parts",
+    "sisr_walk_jump": "sisr walk",
+}
 
 
 @cache
@@ -49,9 +82,14 @@ def parts_of(name):
         return (Part(UniformsKernel(CountTable.fixed(7)), 7),)
     if name == "ancestors":
         return (Part(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
-    if name in ("excess", "curve"):
-        goal = problem_of(model_of("Sum(t(df=3), poisson(mu=4))")).goal(np.array([-1.0, 3.0, 9.0]), name == "excess")
-        return methods.Banded().plan(goal).parts
+    if name in EXCESSES:
+        method, model, thresholds = EXCESSES[name]
+        chosen = method_of(method)
+        return chosen.plan(chosen.form_of(problem_of(model_of(model))).goal(np.array(thresholds), True)).parts
+    if name == "curve":
+        return methods.Banded().plan(problem_of(model_of(EXCESSES["excess"][1])).goal(np.array([-1.0, 3, 9]))).parts
+    if name.endswith("shares"):
+        return method_of(name.split()[0]).plan(problem_of(model_of(BOOK)).goal_by_line(40.0, 1e-3)).parts
     method, model, threshold = VARIANTS[name]
     return plan_of(method, model_of(model), threshold).parts
 
@@ -64,7 +102,9 @@ def spans_of(name, work=2**17):
 
 
 @cache
-def kernel_sources():
-    """The CUDA source of every kernel, by name."""
-    packed = [CpuBackend().pack(part.kernel) for name in NAMES for part in parts_of(name)]
-    return {p.name: cuda_source(p.name, len(p.words)) for p in [*packed, Packed("moments", bytes(24))]}
+def kernel_source(kernel):
+    """Its CUDA source."""
+    if kernel == "moments":
+        return cuda_source(kernel, MOMENTS_BYTES)
+    found = next(part.kernel for part in parts_of(EXAMPLES.get(kernel, kernel)) if part.kernel.name == kernel)
+    return cuda_source(kernel, len(CpuBackend().pack(found).words))

@@ -79,6 +79,10 @@ class BandedLinesKernel(Kernel):
     left_to_other: Line  # see `Stratum`
 
     @property
+    def sums(self) -> int:
+        return self.line_count
+
+    @property
     def outputs(self) -> int:
         return self.lines[0].payoff.threshold_count + self.by_line * self.line_count
 
