@@ -41,7 +41,7 @@ def _cases() -> list[Case]:
     levy = ("Sum(levy(), geom(p=0.25))", 1e8, float(0.25 * 0.75 ** (n - 1) @ special.erf(n / math.sqrt(2e8))))
     cauchy = ("Sum(cauchy(), 300)", 1e6, math.atan2(300, 1e6) / math.pi)
     gamma = ("Sum(gamma(a=2), 12)", 45.0, float(special.gammaincc(24, 45)))
-    dice = ("Sum(randint(1, 7), 8)", 46.0, 9 / 6**8)
+    dice = ("Sum(randint(1, 7), 4)", 21.0, 15 / 6**4)
     lines = ("Sum(gamma(a=2), 5) + Sum(expon(), 14)", *gamma[1:])
     symmetric = ("Maximum(t(df=3), horizon=6)", 0.0, 1 - math.comb(12, 6) / 4**6)  # Sparre Andersen
     return [

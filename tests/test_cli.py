@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 from emulator import emulated_gpu
@@ -9,6 +10,7 @@ from scipy import stats
 
 import gpurare as gr
 from gpurare import check
+from gpurare.cli import commands
 from gpurare.methods.registry import BY_NAME
 
 MODEL = "Sum(gamma(a=2), 10)"
@@ -77,15 +79,17 @@ def test_bad_input_is_one_line_and_status_2(cli, arguments, message):
 
 
 def test_info_says_what_works(cli):
-    with emulated_gpu(devices=2):
+    with emulated_gpu(), mock.patch.object(commands, "device_count", lambda: 2):
         status, out, _ = cli("info", "--json")
     (info,) = strict_json(out)
     assert (status, info["default"], info["versions"]["gpurare"]) == (0, "cuda", gr.__version__)
-    assert "GPU 1: emulator" in info["backends"]["cuda"]["detail"] and info["backends"]["cpu"]["available"]
+    assert info["backends"]["cuda"]["detail"] == "emulator; emulator" and info["backends"]["cpu"]["available"]
 
 
 def test_help_and_import_load_nothing_heavy():
-    code = "import sys, gpurare.cli as c; c.parser().format_help(); print({'numpy', 'scipy'} & set(sys.modules))"
+    code = (
+        "import sys, gpurare.cli.arguments as c; c.parser().format_help(); print({'numpy', 'scipy'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

@@ -57,7 +57,6 @@ REFUSALS = [
     (lambda: gr.Sum(stats.lomax(-1), 3), "invalid parameters"),
     (lambda: gr.Sum(stats.lomax([1, 2]), 3), "array parameters"),
     (lambda: gr.Sum(stats.lomax, 3), "unfrozen family"),
-    (lambda: gr.Sum(stats.poisson(3), 3), "is discrete"),
     (lambda: gr.Maximum(LAW, 0), "whole number"),
     (lambda: gr.Ruin(LAW, 1, 0), "premium_rate"),
     (lambda: gr.value_at_risk(SUM, 99.9), "0.999 for 99.9%"),

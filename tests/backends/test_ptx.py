@@ -125,7 +125,13 @@ def test_an_unusable_gpu_is_mentioned_once_with_the_compilers_error(edited, eage
 
 def test_the_emulator_catches_a_count_that_is_not_atomic(driver, edited):
     edited("atomicAdd(counters + index, 1ull)", "counters[index]++")
-    open_backend("cuda").values(spans_of("crude walk", 2**10)[0])
+
+    def stop():  # the faulty launch leaves its walks unfinished
+        assert driver.faults
+        raise InterruptedError
+
+    with pytest.raises(gr.BackendError, match="InterruptedError"):
+        open_backend("cuda").values(spans_of("crude walk", 2**10)[0], stop)
     assert "data race" in driver.faults[0]
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import gpurare as gr
 from gpurare.batch import jobs as job_module
-from gpurare.batch import runner
+from gpurare.batch import spreading
 from gpurare.batch.lock import sole_writer
 
 STORED = Path(__file__).parents[1] / "formats"
@@ -86,19 +86,19 @@ def test_an_existing_file_is_never_overwritten_unasked(cli, jobs, results):
 
 
 def test_resuming_from_a_cut_at_any_byte_ends_the_same(jobs, results, monkeypatch):
-    outcomes, ran, run_job = {}, [], runner.run_job
+    outcomes, ran, run_job = {}, [], spreading.run_job
 
     def remembered(job, where):
         ran.append(job)
         return outcomes.get(job) or outcomes.setdefault(job, run_job(job, where))
 
-    monkeypatch.setattr(runner, "run_job", remembered)
-    gr.run_batch(jobs, results, rng=1)
+    monkeypatch.setattr(spreading, "run_job", remembered)
+    gr.run_batch(jobs, results, rng=1, threads=1)
     whole, expected = results.read_bytes(), records(results)
     for cut in [*range(0, len(whole), 13), *range(len(whole) - 4, len(whole) + 1)]:
         results.write_bytes(whole[:cut])
         ran.clear()
-        report = gr.run_batch(jobs, results, resume=True, rng=1)
+        report = gr.run_batch(jobs, results, resume=True, rng=1, threads=1)
         assert records(results) == expected and len(ran) == 4 - report.resumed
     assert not ran
 
@@ -106,7 +106,7 @@ def test_resuming_from_a_cut_at_any_byte_ends_the_same(jobs, results, monkeypatc
 def test_resuming_refuses_results_of_other_jobs(jobs, results):
     gr.run_batch(jobs, results, rng=1)
     before = results.read_bytes()
-    with pytest.raises(gr.InputError, match="another row, seed or options"):
+    with pytest.raises(gr.InputError, match="another row, seed, options or data"):
         gr.run_batch(jobs, results, resume=True, rng=2)
     jobs.write_text(JOBS.replace("45", "46"))
     with pytest.raises(gr.InputError, match="job 4"):
@@ -117,7 +117,7 @@ def test_resuming_refuses_results_of_other_jobs(jobs, results):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_batch_resumes_without_its_seed(tmp_path, stop):
     jobs, results, unbroken = tmp_path / "jobs.csv", tmp_path / "results.jsonl", tmp_path / "unbroken.jsonl"
-    jobs.write_text("model,threshold,rtol\n" + f'"{MODEL}",40,0.02\n' * 40)
+    jobs.write_text("model,threshold,rtol\n" + f'"{MODEL}",40,0.02\n' * 150)
     process = subprocess.Popen(
         [sys.executable, "-m", "gpurare", "batch", jobs, "-o", results], stderr=subprocess.PIPE, text=True
     )
@@ -127,7 +127,7 @@ def test_a_stopped_batch_resumes_without_its_seed(tmp_path, stop):
     assert "Traceback" not in process.communicate()[1] and process.returncode
     report = gr.run_batch(jobs, results, resume=True)
     gr.run_batch(jobs, unbroken, rng=report.seed)
-    assert 2 <= report.resumed < 40 and records(results) == records(unbroken)
+    assert 2 <= report.resumed < 150 and records(results) == records(unbroken)
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,11 @@ import json
 import zipfile
 
 import pytest
-from gpurare.batch.reading import read_table
 from openpyxl import Workbook
 
 import gpurare as gr
-from gpurare.batch import reading
-from gpurare.batch.jobs import jobs_of
+from gpurare.batch.jobs import JOBS, jobs_of
+from gpurare.text import tables
 from gpurare.text.numerals import Numerals
 
 MODEL = "Sum(lomax(c=2.5), 10)"
@@ -44,8 +43,8 @@ SAVED = {
 
 
 def read(path, **options):
-    table = read_table(path, **options)
-    jobs = jobs_of(table, {"method": "auto", "rtol": 1e-3, "replicates": None}, 1)
+    table = tables.read_table(path, JOBS, **options)
+    jobs = jobs_of(table, {"method": "auto", "rtol": 1e-3, "replicates": None}, 1, path.parent)
     return [
         (row.line, job) if isinstance(job, str) else (row.cells.get("name"), job.key)
         for row, job in zip(table.rows, jobs, strict=True)
@@ -163,6 +162,6 @@ def test_rows_that_are_only_formatted_are_dropped_and_keep_the_line_numbers(save
         book["jobs 0"].cell(line, 2).number_format = "0.00"
     book["jobs 0"].append(["last", "nonsense", 1])
     path = saved(book)
-    with zipfile.ZipFile(io.BytesIO(reading._without_empty_rows(path.read_bytes()))) as archive:
+    with zipfile.ZipFile(io.BytesIO(tables._without_empty_rows(path.read_bytes()))) as archive:
         assert archive.read("xl/worksheets/sheet2.xml").count(b"<row ") == 4
     assert [found[0] for found in read(path)] == ["Zürich €", "b", 300]

@@ -12,6 +12,7 @@ from support.closed_forms import closed_sum, threshold_for
 from support.reference import TAILS, assert_near, assert_solves, cases, label, model_of
 
 import gpurare as gr
+from gpurare.measures import tails
 
 COUNTS = [2, 3, 17, 150, stats.poisson(0.2), stats.poisson(12), stats.geom(0.3)]
 
@@ -82,7 +83,8 @@ def test_a_very_wide_range_of_scales():
     assert_near(gr.tail_probability(model, 1e22, rng=1), tail(1e22), 1e-3)
 
 
-def test_auto_picks_a_cheaper_method_where_there_is_one():
+def test_auto_picks_a_cheaper_simulation_where_there_is_one(monkeypatch):
+    monkeypatch.setattr(tails, "_QUICK", math.inf)
     model, tail = closed_sum("cauchy", 20)
     far, near = gr.tail_probability(model, 1e9, rtol=1e-6, rng=1), gr.tail_probability(model, -5, rtol=3e-4, rng=1)
     assert_near(far, tail(1e9), 1e-6)

@@ -67,7 +67,7 @@ def test_replicates_is_exact_and_outlasts_max_seconds(method):
 def test_max_seconds_returns_what_there_is(seconds, backend):
     with pytest.warns(gr.AccuracyWarning) as caught:
         estimate = gr.tail_probability(
-            gr.Sum(stats.gamma(2), 10), 40, rtol=1e-7, max_seconds=seconds, backend=backend, rng=1
+            gr.Sum(stats.gamma(2), 10), 40, method="banded", rtol=1e-7, max_seconds=seconds, backend=backend, rng=1
         )
     assert not estimate.converged and "max_seconds" in str(caught[-1].message)
     assert abs(estimate.value - stats.gamma(20).sf(40)) < 4 * estimate.standard_error < estimate.value / 2

@@ -93,8 +93,8 @@ def test_a_curve_is_right_at_every_threshold(family, thresholds):
 
 def test_a_quantile_where_one_jump_gives_way_to_two():
     model = gr.Sum(stats.truncpareto(2.67, 1350), 29)
-    tail = gr.tail_probability(model, 1394, rtol=0.005, rng=1).value
-    assert_near(gr.value_at_risk(model, 1 - tail, rtol=1e-4, rng=2), 1394, 1e-4)
+    tail = gr.tail_probability(model, 1394, method="transform", rtol=1e-6).value
+    assert_near(gr.value_at_risk(model, 1 - tail, method="banded", rtol=1e-4, rng=2), 1394, 1e-4)
 
 
 def test_close_thresholds_share_draws():

@@ -123,3 +123,10 @@ def test_generating_functions_equal_their_series(closed, law):
         np.testing.assert_allclose(generating.log_gain(logs, np.full(3, 1e-30 + 0j)), 1e-30 * slopes, 1e-9)
         np.testing.assert_allclose(np.exp(generating.log_slope(logs) + logs), slopes, 1e-9)
         np.testing.assert_allclose(generating.log_first_two, law.logpmf([0, 1]), 1e-12)
+
+
+@pytest.mark.parametrize("count", [stats.geom(0.01), stats.nbinom(0.3, 0.001)], ids=["geom", "nbinom"])
+def test_negative_terms_with_a_count_whose_generating_function_diverges(count):
+    n = np.arange(1, 10**5)
+    truth = count.pmf(0) + count.pmf(n) @ special.ndtr((30 - n) / np.sqrt(n))
+    assert_near(solved(gr.Sum(stats.norm(-1), count), -30, 1e-4), truth, 1e-4)

@@ -287,3 +287,6 @@ def within_time(random, unit):
     horizon, capped = claims / rate, f"Layer({law.format(unit=unit)}, {cap * unit})"
     text = f"Ruin({capped}, expon(scale={1 / rate}), {earned / horizon * unit}, {horizon})"
     return Subject(text, unit, tail, None, 1e-5)
+
+
+KINDS = [*ATOMS, *PORTFOLIOS, within_time]

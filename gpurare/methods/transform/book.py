@@ -9,6 +9,7 @@ import numpy as np
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_sum_exp, sums_of_others
 from gpurare.core.limits import TINY
+from gpurare.errors import InputError
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of
@@ -21,6 +22,7 @@ _LOG_RISKS = np.linspace(-1.0, _LOG_SURE, 13)  # or with a heavy left tail, the 
 _RISK_SHARE = 0.02  # of the tolerance
 _UNFELT = 4.0  # over the gentlest of these tilts: a larger term counts as no larger
 _FLOOR_TILTS = np.geomspace(1, 1e3, 10)  # over the spread, or the depth at which the left tail is cut
+_GENTLEST = 1e-12  # over the problem's length
 
 
 class Line(NamedTuple):
@@ -103,10 +105,17 @@ class Book:
             return np.zeros(len(self.lines)), depths
         centres = np.array([law.centre for law, _ in self.lines])
         tilts = _FLOOR_TILTS / max(self.spread, float((centres - depths).max()), abs(self.centre) / 100)
+        while not np.isfinite(floors := self._floors_by(tilts, depths, 0.0 if is_positive else -math.inf)).all():
+            if tilts[0] * self.length < _GENTLEST:
+                raise InputError("method 'transform' finds no lower bound on this sum: use 'banded'")
+            tilts = tilts / _FLOOR_TILTS[-1]  # negative terms make a count's generating function diverge
+        return floors, depths
+
+    def _floors_by(self, tilts: Floats, depths: Floats, least: float) -> Floats:
         own, others = np.empty((2, len(self.lines), len(tilts)))
         for j, (law, count) in enumerate(self.lines):
             clock.check()
-            (x, log_weights), top = Rule.between(law).rough(), centres[j] + _UNFELT / tilts[0]
+            (x, log_weights), top = Rule.between(law).rough(), law.centre + _UNFELT / tilts[0]
             # The terms past `top` are lowered to it, which keeps the bound a bound.
             lump = Points(np.array([top]), np.array([log_sum_exp(log_weights[x > top])]))
             logs = Points.joined(Points(np.maximum(x[x <= top], depths[j]), log_weights[x <= top]), lump).log_mgf(
@@ -114,7 +123,7 @@ class Book:
             )
             own[j], others[j] = count.log_value(logs) - count.log_value(np.zeros(1)), count.others.log_value(logs)
         floors = (self._log_risk - math.log(2) - (sums_of_others(own) + others)) / tilts
-        return np.fmax.reduce(floors, axis=1, initial=0.0 if is_positive else -math.inf), depths
+        return np.asarray(np.fmax.reduce(floors, axis=1, initial=least))
 
     @cached_property
     def log_singles(self) -> tuple[float, Floats]:
