@@ -7,8 +7,9 @@ from importlib import import_module
 from gpurare.backends import open_backend
 from gpurare.execution.settings import usable_threads
 
-SECTIONS = ["kernels", "defaults", "processes", "peers", "books", "papers", "references", "gpu_static", "gpu_timed"]
-SLOW_SECTIONS = ["coverage", "everyday"]
+SECTIONS = ["kernels", "defaults", "processes", "peers", "books", "sizes", "papers", "references"]
+SECTIONS += ["gpu_launches", "gpu_static", "gpu_timed"]
+SLOW_SECTIONS = ["walks", "coverage", "everyday"]
 
 
 def main() -> None:

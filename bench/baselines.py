@@ -77,3 +77,15 @@ def plain_walk(b: float, steps: int = 100, walks: int = 2**14) -> float:
         position += random.random(len(position)) ** -0.4 - 2
         position = position[position <= b]
     return steps * walks
+
+
+def tilted_ruin(b: float, steps: int = 100, walks: int = 2**14) -> float:
+    """Weighted claims and waits, with a clock: the least that a tilted walk within a horizon must do."""
+    total, spent, log_weight = np.zeros((3, walks))
+    for _ in range(steps):
+        claim, wait = random.random(len(total)) ** -0.45 - 1, random.exponential(0.9, len(total))
+        total, spent = total + claim - wait, spent + wait
+        log_weight = log_weight - 0.28 * np.log1p(claim) + 0.11 * wait
+        going = (total <= b) & (spent <= 2 * steps)
+        total, spent, log_weight = total[going], spent[going], log_weight[going]
+    return steps * walks

@@ -19,9 +19,11 @@ from gpurare.core.stream import Stream
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings, usable_threads
 from gpurare.laws.counts import CountTable
+from gpurare.methods.registry import BY_NAME
 from gpurare.methods.shared.probes import UniformsKernel
 
 LAWS = {"lomax": ("lomax(c=1.5)", 1e5), "lognorm": ("lognorm(s=1)", 665.0)}
+RUIN = "Ruin(lomax(c=2.5), expon(), premium_rate=1, horizon={})"
 WALK = "Maximum(lomax(c=2.5, loc=-1))"
 
 
@@ -57,7 +59,7 @@ def _against_numpy() -> Iterator[tuple[Any, ...]]:
 
 
 def _scaling() -> Iterator[tuple[Any, ...]]:
-    for method in methods.BY_NAME:
+    for method in sorted(BY_NAME.keys() - {"transform"}):
         if method in ("blanchet_glynn", "siegmund"):
             model = WALK if method == "blanchet_glynn" else "Maximum(norm(loc=-0.1))"
             parts, size = [first_part(method, model, b) for b in (100, 1000)], "threshold"
@@ -65,6 +67,14 @@ def _scaling() -> Iterator[tuple[Any, ...]]:
             parts, size = [first_part(method, f"Sum(lomax(c=2.5), {n})", 50 * n) for n in (100, 1000)], "n"
         small, large = rates(*(runner(part, part.paths) for part in parts), rounds=3)
         yield method, size, 1e6 / small, 1e6 / large, small / large
+    small, large = rates(*(runner(first_part("banded", RUIN.format(time), 50 * time), 1) for time in (100, 1000)))
+    yield "banded, ruin within a time", "horizon", 1e6 / small, 1e6 / large, small / large
+
+
+def _relative_costs() -> Iterator[tuple[Any, ...]]:
+    names = ["conditional", "banded", "dynamic"]
+    plain, *others = rates(*(runner(first_part(name, "Sum(lomax(c=2.5), 100)", 5000), 1, threads=1) for name in names))
+    yield from ((name, plain / rate) for name, rate in zip(names[1:], others, strict=True))
 
 
 def _counted_steps(part: Part) -> tuple[float, Callable[[], float]]:
@@ -92,6 +102,11 @@ def _other_kernels() -> Iterator[tuple[Any, ...]]:
     ours, same, plain = rates(runner(part, steps), oracle, partial(baselines.plain_walk, 100), rounds=3)
     yield "blanchet_glynn", "steps", ours / 1e6, "the same walk in vectorised NumPy", ours / same
     yield "blanchet_glynn", "steps", ours / 1e6, "NumPy walk with no change of measure", ours / plain
+    part = first_part("banded", RUIN.format(100), 5000)
+    steps, oracle = _counted_steps(part)
+    ours, same, plain = rates(runner(part, steps), oracle, partial(baselines.tilted_ruin, 5000), rounds=3)
+    yield "ruin within a time", "steps", ours / 1e6, "the same walk in vectorised NumPy", ours / same
+    yield "ruin within a time", "steps", ours / 1e6, "plain NumPy with closed-form tilted draws", ours / plain
 
 
 def run() -> None:
@@ -106,5 +121,6 @@ def run() -> None:
         "cost / bare Philox",
     ]
     table("Draws at n = 100", header, _against_numpy())
+    table("The cost of a replicate over that of `conditional`", ["kernel", "ratio"], _relative_costs())
     table("Other kernels", ["kernel", "unit", "million/s", "beside", "ratio"], _other_kernels())
     table("Microseconds per replicate", ["method", "size", "at 100", "at 1000", "ratio"], _scaling())

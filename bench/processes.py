@@ -45,13 +45,20 @@ def _rows() -> Iterator[tuple[Any, ...]]:
     yield "from Ctrl-C to exit", _ctrl_c(), ""
     many = ["tail", "Sum(lomax(c=1.5), 100)", "1e5", "--method", "conditional", "--replicates", "1e8"]
     yield "1e8 replicates at n = 100", *_cost([*GPURARE, *many])
+    for what, call in (
+        ("a tail of 1e7 terms", "tail_probability(gr.Sum(stats.lognorm(1), 10**7), 1.66e7)"),
+        ("VaR of 1,000 parts", "value_at_risk(register(1000), 0.999)"),
+    ):
+        code = (
+            f"import bench, gpurare as gr; from scipy import stats; from support.registers import register; gr.{call}"
+        )
+        yield what, *_cost([sys.executable, "-c", code])
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (100, 1000):
-            jobs = Path(folder, f"{rows}.csv")
-            jobs.write_text(
-                "model;threshold\n" + "".join(f"Sum(lomax(c={2 + k / rows}), 10);1e4\n" for k in range(rows))
-            )
-            yield f"a batch of {rows} different laws", *_cost([*GPURARE, "batch", str(jobs), "-o", f"{jobs}.jsonl"])
+        jobs = Path(folder, "jobs.csv")
+        jobs.write_text("model;threshold\n" + "".join(f"Sum(lomax(c={2 + k / 400}), 100);1e3\n" for k in range(400)))
+        for cores in (1, 2):
+            command = [*GPURARE, "batch", str(jobs), "-o", f"{jobs}.jsonl", "--overwrite", "--threads", str(cores)]
+            yield f"a batch of 400 different laws on {cores} core{'s' * (cores > 1)}", *_cost(command, 2)
 
 
 def run() -> None:

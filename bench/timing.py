@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from gpurare.laws.door import forget_tables
+
 Result = TypeVar("Result")
 
 
@@ -11,6 +13,15 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
+
+
+def afresh(work: Callable[[], Result]) -> tuple[float, Result]:
+    """With no table kept from before. Short work gets the best of three tries."""
+    runs: list[tuple[float, Result]] = []
+    while len(runs) < 3 and sum(seconds for seconds, _ in runs) < 1:
+        forget_tables()
+        runs.append(timed(work))
+    return min(runs, key=lambda run: run[0])
 
 
 def rates(*contenders: Callable[[], float], rounds: int = 7) -> list[float]:

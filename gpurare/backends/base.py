@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.moments import Moments
+from gpurare.core.native import numpy_only
 from gpurare.core.plan import Kernel, Part, Schedule
 from gpurare.core.stream import Stream
 
@@ -91,5 +92,5 @@ class NumpyBackend(Backend):
 
     def values(self, span: Range, checkpoint: Checkpoint = carry_on) -> Floats:
         stream = Stream(span.key, np.uint64(span.first) + np.arange(span.size, dtype=np.uint64), checkpoint)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), numpy_only():
             return np.atleast_2d(span.part.kernel.replicates(stream))

@@ -58,9 +58,7 @@ class CompiledBackend(Backend):
     moments_block: ClassVar[int]
     batch_values: ClassVar[int]  # words of replicates held at once, unless one range has more
     machine: Machine
-
-    def __init__(self) -> None:
-        self.pack = Packer(self._upload)
+    pack: Packer
 
     def _upload(self, array: Any) -> tuple[Any, int]:
         """A copy that kernels can use for as long as it is kept, and its address."""

@@ -8,6 +8,7 @@ import numpy as np
 from gpurare.backends.base import Cutting
 from gpurare.backends.compiled import CompiledBackend, Round
 from gpurare.backends.layouts import Machine
+from gpurare.backends.packing import Packer
 from gpurare.core.arrays import Floats
 from gpurare.errors import BackendError
 
@@ -37,8 +38,8 @@ class CpuBackend(CompiledBackend):
     moments_block = batch_values = 2**16  # so that they are still in cache for their moments
 
     def __init__(self, instruction_set: str | None = None):
-        super().__init__()
         self._extension = _extension()
+        self.pack = Packer(self._upload, self._extension.packed)
         self.instruction_set = instruction_set or instruction_sets()[0]
         self.machine = Machine(0, _LAUNCH_WORK, self._extension.instruction_sets()[self.instruction_set])
 

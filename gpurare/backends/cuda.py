@@ -17,6 +17,7 @@ from gpurare.backends.cuda_device import Gpu, cause
 from gpurare.backends.cuda_memory import Stretch, Uploads
 from gpurare.backends.cuda_source import cuda_source, kernel_text
 from gpurare.backends.layouts import Machine
+from gpurare.backends.packing import Packer
 from gpurare.core.arrays import Floats
 from gpurare.core.clock import POLL_SECONDS
 from gpurare.core.moments import Moments
@@ -55,7 +56,7 @@ class CudaBackend(CompiledBackend):
     batch_values = 2**25
 
     def __init__(self, device: int | None = None):
-        super().__init__()
+        self.pack = Packer(self._upload)
         self._gpu, self._process = Gpu(device), os.getpid()
         # A thread of its own leaves the caller's current GPU alone, and takes several callers in turn.
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="gpurare-gpu")

@@ -2,13 +2,14 @@
 
 import struct
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any, NamedTuple, get_origin, get_type_hints
+from functools import lru_cache
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gpurare.core.plan import Kernel
+from gpurare.core.structs import Holds, layout_of
 
 _SHARED_RECORDS = 24  # a plan's parts share most tables
 Upload = Callable[[Any], tuple[Any, int]]  # gives what keeps an array readable by kernels, and its address
@@ -17,13 +18,6 @@ Upload = Callable[[Any], tuple[Any, int]]  # gives what keeps an array readable 
 class Packed(NamedTuple):
     words: bytes
     kept: tuple[Any, ...] = ()  # what the words point into
-
-
-@cache
-def _field_types(kind: type) -> list[tuple[str, Any]]:
-    names = getattr(kind, "_fields", None) or [n for n in kind.__dataclass_fields__ if n not in ("name", "schedule")]  # type: ignore[attr-defined]
-    hints = get_type_hints(kind)
-    return [(name, hints[name]) for name in names]
 
 
 class _Same:
@@ -40,8 +34,9 @@ class _Same:
 
 
 class Packer:
-    def __init__(self, upload: Upload):
-        self._upload = upload
+    def __init__(self, upload: Upload, in_place: Callable[[Any, Any, list[Any]], bytes] | None = None):
+        """`in_place` is the extension's quicker way, for kernels that read the host's memory."""
+        self._upload, self._in_place = upload, in_place
         self._kernels: WeakKeyDictionary[Kernel, Packed] = WeakKeyDictionary()
         self._recent = lru_cache(maxsize=_SHARED_RECORDS)(lambda same: self._packed(same.record))
 
@@ -51,20 +46,20 @@ class Packer:
         return packed
 
     def _packed(self, record: Any) -> Packed:
-        """By each field's declared type, so that a whole number where a float belongs is still a float."""
-        words, kept = [], []
-        record_type: type = type(record)
-        for name, kind in _field_types(record_type):
+        words, kept = [], list[Any]()
+        if self._in_place is not None:
+            return Packed(self._in_place(layout_of(record.__class__), record, kept), tuple(kept))
+        for name, holds, _ in layout_of(record.__class__):
             value = getattr(record, name)
-            if kind in (float, int, bool):
-                words.append(struct.pack("d" if kind is float else "q", value))
-            elif isinstance(value, np.ndarray):
+            if holds in (Holds.FLOAT, Holds.INTEGER):
+                words.append(struct.pack(holds, value))
+            elif holds is Holds.ARRAY:
                 if value.dtype not in (np.float64, np.uint64):
                     raise TypeError(f"{name} is an array of {value.dtype}, which no kernel reads")
                 copy, address = self._upload(value)
                 words.append(struct.pack("Q", address))
                 kept.append(copy)
-            elif get_origin(kind) is tuple:  # an array of records
+            elif holds is Holds.RECORDS:
                 each = [self._packed(item) for item in value]
                 copy, address = self._upload(np.frombuffer(b"".join(item.words for item in each), dtype=np.uint64))
                 words.append(struct.pack("Q", address))

@@ -1,9 +1,13 @@
 """Array types, and helpers that every layer uses."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from gpurare.core.native import native
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -20,11 +24,24 @@ def cache_aligned(values: Floats) -> Floats:
     return aligned
 
 
+@native
+def _log_row_sums(logs: Floats) -> Any:
+    top = np.max(logs, axis=-1, initial=-1e300)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.log(np.exp(logs - top[..., None]).sum(axis=-1)) + top)
+
+
 def log_sum_exp(logs: Floats, axis: int | None = None) -> Any:
     """SciPy's `logsumexp` costs 100 microseconds a call, and plans make hundreds."""
-    top = np.max(logs, axis=axis, keepdims=True, initial=-1e300)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(logs - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
+    return _log_row_sums(logs.ravel() if axis is None else logs if axis == -1 else np.moveaxis(logs, axis, -1))[()]
+
+
+@native
+def log_mgfs(x: Floats, log_weights: Floats, tilts: Floats, edges: Sequence[int] | Ints) -> Floats:
+    """(tilts, groups): the log of the sum of weights * e^(tilt x) over the points between each two `edges`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        logs = log_weights[: edges[-1]] + np.multiply.outer(tilts, x[: edges[-1]])
+    return np.stack([_log_row_sums(logs[:, first:end]) for first, end in pairwise(edges)], axis=1)
 
 
 def log_complement(logs: Any) -> Any:

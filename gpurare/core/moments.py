@@ -58,7 +58,7 @@ class Tally:
     """Merges moments in the order given, in bounded memory."""
 
     def __init__(self, outputs: int):
-        self._blocks = [Moments(*np.zeros((6, outputs)))]
+        self._blocks = [Moments(*[np.zeros(outputs)] * len(Moments._fields))]
         self.count = 0
 
     def add(self, moments: Moments) -> None:

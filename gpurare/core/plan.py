@@ -55,6 +55,7 @@ class Part:
     ceiling: float = 0.0  # a rough bound on its values, if a replicate can also come out near 0
     paths: int = 1  # how many one replicate counts as; 0 for a part that only assists
     chance: float = 0.0  # that a plain replicate falls in this stratum, where a survey needs to know
+    fall: float = 1.0  # with a ceiling, the share of its value that a replicate can lose
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The replicates of one plan so far, and how further ones are shared among its parts."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gpurare.backends.base import Range
@@ -31,7 +33,10 @@ class Run:
         self._shares = np.array([part.share for part in plan.parts])
         self._keys = session.keys(len(plan.parts))
         self._tallies = [Tally(part.kernel.outputs) for part in plan.parts]
-        self.summary = Summary.of(plan, [tally.total() for tally in self._tallies])
+
+    @cached_property
+    def summary(self) -> Summary:
+        return Summary.of(self.plan, [tally.total() for tally in self._tallies])
 
     @property
     def counts(self) -> Floats:
@@ -56,7 +61,7 @@ class Run:
             for part, key, tally, count in zip(self.plan.parts, self._keys, self._tallies, counts, strict=True)
         ]
         self.session.run(spans, self._tallies, not self.work, ahead)
-        self.summary = Summary.of(self.plan, [tally.total() for tally in self._tallies])
+        vars(self).pop("summary", None)
 
     def proportions(self, allowed: Floats, work: float) -> Floats:
         """Replicates of each part per unit of work: Neyman's allocation, for errors in units of `allowed`."""

@@ -17,7 +17,7 @@ from gpurare.execution.session import Session
 from gpurare.methods.base import Findings, Surveyor
 from gpurare.problems import Goal
 
-_PILOT_WORK = 2**19  # draws, about a millisecond
+_PILOT_WORK = 2**18  # draws, under a millisecond
 _PILOT_SIZES = (32, 512)  # replicates of each part: enough for a standard deviation, and no more than it needs
 _USUAL_PARTS = 12
 _ROUGH = 0.2  # the relative error above which a survey is too rough to share replicates by

@@ -18,13 +18,14 @@ T = TypeVar("T")
 # Points in one call. A function that integrates for each point needs milliseconds and megabytes for
 # each, so calls start small and grow only while they stay short.
 _FIRST_BATCH, _LARGEST_BATCH, _BATCH_GROWTH = 32, 2**16, 8
+_FIRST_QUICK_BATCH = 2**11  # for a function that is known to be a formula
 _SHORT_CALL = 0.02  # seconds
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
 
 
-def tolerant(function: Callable[[Any], Any]) -> Function:
+def tolerant(function: Callable[[Any], Any], is_quick: bool = False) -> Function:
     """`function` over arrays: quietly, with NaN at points where it fails, and in calls that a deadline can end."""
-    batch = _FIRST_BATCH
+    batch = _FIRST_QUICK_BATCH if is_quick else _FIRST_BATCH
 
     def at_point(x: float) -> float:
         clock.check()

@@ -22,12 +22,14 @@ DEEP = -690.0  # a table that reaches this log tail has left nothing out
 _UNKNOWN_SHARE = 1e-4
 _SELDOM = 0.1
 _LOG_LUMP = -45.0  # even among 1e7 terms, none is lower than this quantile
+_LOG_BULK = -25.0  # a thousandth of what 1e7 draws reach
 _MISPLACED = 1e-14  # of the scale: how far the lump at a finite lower end may move the mean
 
 
-def _smooth_steps(side: Side, panels: int = 1) -> Floats:
+def _smooth_steps(side: Side, panels: int = 1, log_floor: float = -math.inf) -> Floats:
     """Coordinates, at most `panels` apart, between which an 8-point Gauss rule is as good as the table."""
-    kept = np.union1d(np.arange(0, len(side.tail.edges), panels), len(side.tail.edges) - 1)
+    last = max(np.count_nonzero(side.tail.rows[:-1, 0] > log_floor), 1)
+    kept = np.append(np.arange(0, last, panels), last)
     edges, drop = side.tail.edges[kept], -np.diff(side.tail.rows[kept, 0])
     pieces = np.ceil(np.maximum(np.diff(edges) / 0.7, drop / (2 + panels)))
     return subdivide(edges, np.clip(pieces, 1, 2000).astype(np.int64))
@@ -258,9 +260,18 @@ class Law:
     @cached_property
     def quadrature(self) -> tuple[Floats, Floats]:
         """Ascending points and log weights for expectations over the tabulated range."""
+        return self.rule(-math.inf)
+
+    @cached_property
+    def bulk_quadrature(self) -> tuple[Floats, Floats]:
+        """A far shorter one, for bounded functions."""
+        return self.rule(_LOG_BULK)
+
+    def rule(self, log_floor: float) -> tuple[Floats, Floats]:
+        """Each tail past `log_floor` is one point."""
         points, log_weights = [], []
         for side, sign in ((self.table.left, -1), (self.table.right, 1)):
-            steps = _smooth_steps(side)
+            steps = _smooth_steps(side, 1, log_floor)
             z = (steps[:-1, None] + np.diff(steps)[:, None] * GAUSS_POINTS).ravel()
             row, offset = side.tail.locate(z)
             weights = np.outer(np.diff(steps), GAUSS_WEIGHTS).ravel() * horner(side.hazards[row], offset)
@@ -268,7 +279,7 @@ class Law:
                 logs = np.log(np.maximum(weights, 0.0)) + horner(side.tail.rows[row], offset)
                 x = side.axis.position(np.append(z, steps[-1]))
             points.append(sign * x[::sign])
-            log_weights.append(np.append(logs, side.tail.rows[-1, 0])[::sign])
+            log_weights.append(np.append(logs, side.tail.at(steps[-1]))[::sign])
         joined = np.concatenate(log_weights)
         return np.concatenate(points), joined - log_sum_exp(joined)
 
@@ -305,7 +316,7 @@ class Law:
 
     def clipped_moments(self, distance: float) -> tuple[float, float]:
         """Mean and standard deviation of X held within `distance` of the centre."""
-        x, log_weights = self.quadrature
+        x, log_weights = self.bulk_quadrature
         weights, unit = np.exp(log_weights), max(distance, self.scale)
         offsets = np.clip(x - self.centre, -unit, unit) / unit
         mean = float(weights @ offsets)

@@ -204,11 +204,10 @@ class MixedLaw(Law):
             return self._error
         return self._error + self._smooth.stop_loss_error(x) * self.weight * self._smooth.stop_loss(x) / whole
 
-    @cached_property
-    def quadrature(self) -> tuple[Floats, Floats]:
+    def rule(self, log_floor: float) -> tuple[Floats, Floats]:
         x, logs = self.coarse.values, np.log(self.coarse.masses)
         if self._smooth is not None:
-            points, log_weights = self._smooth.quadrature
+            points, log_weights = self._smooth.rule(log_floor)
             x, logs = np.append(x, points), np.append(logs, log_weights + math.log(self.weight))
         order = np.argsort(x, kind="stable")
         return x[order], logs[order]

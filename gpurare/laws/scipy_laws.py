@@ -20,6 +20,8 @@ T = TypeVar("T")
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 # These integrate their density once per point, a hundred times slower than we integrate it.
 _TAILS_BY_QUADRATURE = {"genhyperbolic", "geninvgauss", "norminvgauss", "skewnorm"}
+# These take up to milliseconds for each point.
+_SLOW = {"studentized_range", "kstwo", "ksone", "ncx2", "ncf", "nct", "irwinhall", "gausshyper", *_TAILS_BY_QUADRATURE}
 # Those of the newer kind's transformations that keep the tails of what they transform as formulas.
 _KEEP_TAILS = {"ShiftedScaledDistribution", "MonotonicTransformedDistribution"}
 _PART_LEVELS = np.array([1e-30, 1e-15, 1e-8, 1e-4, 0.01, 0.1, 0.3, 0.5])  # where a mixture's parts are marked
@@ -48,13 +50,16 @@ def has_own_mean(distribution: Any) -> bool:
     return family is None or type(family)._stats is not stats.rv_discrete._stats or _is_built_in(family)
 
 
+def _shapes(family: Any) -> list[str]:
+    return list((family.shapes or "").replace(",", " ").split())
+
+
 def parameters_of(distribution: Any) -> dict[str, Any] | None:
     """By name, for a frozen law of one of SciPy's own families."""
     family = _family(distribution)
     if family is None or not _is_built_in(family):
         return None
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    return dict(zip(names, distribution.args, strict=False)) | dict(distribution.kwds)
+    return dict(zip([*_shapes(family), "loc", "scale"], distribution.args, strict=False)) | dict(distribution.kwds)
 
 
 def is_discrete(distribution: Any) -> bool:
@@ -92,7 +97,7 @@ def check_distribution(value: Any, role: str) -> None:
     if isinstance(value, _FAMILIES) and (value.numargs or _is_built_in(value)):
         raise InputError(
             f"{role} is the unfrozen family {value.name}: call it with its parameters, "
-            f"as in {value.name}({', '.join(f'{s}=...' for s in (value.shapes or '').replace(',', ' ').split())})"
+            f"as in {value.name}({', '.join(f'{s}=...' for s in _shapes(value))})"
         )
     try:
         with np.errstate(all="ignore"):
@@ -124,6 +129,25 @@ def cached(distribution: Any, build: Callable[[Any], T], fingerprint: Callable[[
     return _cache.get(key, distribution, lambda: build(distribution), lambda _: b"")
 
 
+def _formula(distribution: Any, family: Any, name: str) -> Callable[[Any], Any]:
+    """A frozen law's method of that name. Inside the support, SciPy's checks cost far more than its formulas."""
+    public, parameters = getattr(distribution, name), parameters_of(distribution)
+    if parameters is None or getattr(type(family), name) is not getattr(stats.rv_continuous, name):
+        return public
+    loc, scale = parameters.get("loc", 0), parameters.get("scale", 1)
+    shapes = [np.asarray(parameters[shape]) for shape in _shapes(family)]
+    (low, high), formula = family._get_support(*shapes), getattr(family, f"_{name}")
+
+    def inside_quickly(x: Any) -> Any:
+        z = (x - loc) / scale
+        if not (np.ndim(z) and low < z.min() and z.max() < high):
+            return public(x)
+        values = formula(z, *(np.full(z.shape, shape) for shape in shapes))
+        return values - math.log(scale) if name == "logpdf" else values / scale if name == "pdf" else values
+
+    return inside_quickly
+
+
 def _classic_functions(distribution: Any, family: Any) -> list[Function | None]:
     def defines(*names: str) -> bool:
         return any(getattr(type(family), name) is not getattr(stats.rv_continuous, name) for name in names)
@@ -131,8 +155,11 @@ def _classic_functions(distribution: Any, family: Any) -> list[Function | None]:
     def logarithm(name: str) -> Function:
         # SciPy's generic logsf and logcdf search for the median on every call.
         if defines(f"_log{name}"):
-            return tolerant(getattr(distribution, f"log{name}"))
-        return tolerant(lambda x: np.log(getattr(distribution, name)(x)))
+            return tolerant(_formula(distribution, family, f"log{name}"), is_quick)
+        plain = _formula(distribution, family, name)
+        return tolerant(lambda x: np.log(plain(x)), is_quick)
+
+    is_quick = _is_built_in(family) and family.name not in _SLOW
 
     if family.name in _TAILS_BY_QUADRATURE and _is_built_in(family):
         return [None, None, logarithm("pdf")]

@@ -32,6 +32,7 @@ class DynamicKernel(Kernel):
     law: Sampler
     count: CountTable
     threshold: float
+    farthest_cut: float  # past it the tail underflows
     switch_count: float  # K
     a_short: float  # a0
     a_long: float  # a1
@@ -43,7 +44,7 @@ class DynamicKernel(Kernel):
         is_last = remaining == 0
         cut = np.where(is_last, gap, a * gap)
         log_tail = self.law.table.log_tail(cut)
-        mixes = ~is_last & (gap > 0) & (log_tail > -LARGEST_LOG)
+        mixes = ~is_last & (gap > 0) & (cut < self.farthest_cut)
         q = np.where(mixes, odds / (remaining * odds + 1), 0.0)  # the optimal weight of a jump
         place, pick = stream.words(Purpose.INCREMENTS, step)
         jumps, x = uniform(pick) < q, self.law.draw(place)
@@ -120,9 +121,8 @@ class Dynamic(Simulator):
         if switch is None:
             switch = int(min(self._switch_count(goal, stop, max(tolerance * a1**alpha / 2, TINY)), MAX_COUNT))
         odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
-        kernel = DynamicKernel(
-            goal.law.sampler, counts.table(np.log(counts.sizes)), goal.threshold, switch, a0, a1, *odds
-        )
+        cuts = goal.threshold, float(goal.law.table.upper_quantile(-LARGEST_LOG))
+        kernel = DynamicKernel(goal.law.sampler, counts.table(np.log(counts.sizes)), *cuts, switch, a0, a1, *odds)
         return Plan(
             self.name, (Part(kernel, _STEP_COST * goal.typical_count, ceiling=1.0),), goal.known, fewest=_FEWEST
         )

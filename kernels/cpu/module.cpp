@@ -4,7 +4,7 @@
 #include <cstring>
 #include <stdexcept>
 
-#include "variant.hpp"
+#include "native.hpp"
 
 namespace nb = nanobind;
 
@@ -16,13 +16,18 @@ struct Named {
 };
 
 const Named kVariants[] = {
-#ifdef GPURARE_X86
+#ifdef WITH_kAvx512
     {"avx512", &kAvx512,
      (__builtin_cpu_init(),
       __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))},
-    {"avx2", &kAvx2, __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")},
 #endif
-    {"portable", &kPortable, true}};
+#ifdef WITH_kAvx2
+    {"avx2", &kAvx2, (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))},
+#endif
+#ifdef WITH_kPortable
+    {"portable", &kPortable, true},
+#endif
+};
 
 nb::dict instruction_sets() {
   nb::dict lanes;
@@ -49,4 +54,7 @@ void run(const char* instruction_set, const char* name, nb::bytes launch, nb::by
 NB_MODULE(_cpu, module) {
   module.def("instruction_sets", instruction_sets, "The sets this machine can run, best first, and their lanes.");
   module.def("run", run);
+  for (const Named& named : kVariants)
+    if (named.runs_here) return define_native(module, named.variant->host);
+  throw nb::import_error("it was built for another processor: reinstall gpurare");
 }

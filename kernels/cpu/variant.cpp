@@ -12,6 +12,7 @@ namespace {
 #include "platform/simd_math.hpp"
 #include "common.cuh"
 #include "all_methods.hpp"
+#include "host.hpp"
 
 template <class K> void run(const void* launch_words, const void* arguments) {
   alignas(64) double shared[kScratchWords + 4 * 1024];
@@ -27,4 +28,7 @@ template <class K> void run(const void* launch_words, const void* arguments) {
 constexpr CompiledKernel kKernels[] = {FOR_EACH_METHOD(ENTRY){nullptr, 0, nullptr}};
 }  // namespace
 
-const Variant VARIANT = {kWarp, sizeof(Launch) / 8, kKernels};
+const Variant VARIANT = {kWarp,
+                         sizeof(Launch) / 8,
+                         kKernels,
+                         {sizeof(LawTable) / 8, host::of_table, host::log_sum, host::interpolate, host::alias_table}};

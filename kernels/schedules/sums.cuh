@@ -141,9 +141,6 @@ struct Sums {
     return {start + slot, {(Int)(entry >> 32), gather(tile.log_weights, slot)}, live};
   }
 
-  // Whether place i is the j-th of those finished together. Testing j == 0 first leaves a GPU no loop, and no spill.
-  DEVICE static bool together(int j, int i, int size) { return j == 0 || (j < kFinishedTogether && i < size); }
-
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
     Tile& tile = *reinterpret_cast<Tile*>(shared);
     const int share = (int)launch.warp_share < kWarp ? (int)launch.warp_share : kWarp, most = kTile / kWarp * share;
@@ -153,14 +150,16 @@ struct Sums {
       const int stride = team_warps() * share;
       for (int first = team_warp() * share; first < size; first += kFinishedTogether * stride) {
         typename K::Totals totals[kFinishedTogether];
-        ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
+        ROLLED for (int j = 0, i = first; j < kFinishedTogether; ++j, i += stride) {
+          if (j && i >= size) break;
           const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
           totals[j] =
               fold_warp(k, Output{launch, own.index, own.live}, own.live ? k.increments(own.count.n) : integer(0));
         }
         if (launch.saves_slices()) continue;
         forget(first);  // looked up again, so that nothing of it takes registers from the hot loop
-        ROLLED for (int j = 0, i = first; together(j, i, size); ++j, i += stride) {
+        ROLLED for (int j = 0, i = first; j < kFinishedTogether; ++j, i += stride) {
+          if (j && i >= size) break;
           const Replicate own = at(k, tile, start, i, i + share < size ? i + share : size);
           k.finish(totals[j], own.count, launch.stream(own.index), Output{launch, own.index, own.live});
         }

@@ -86,7 +86,9 @@ def test_a_walk_of_whole_steps():
 def test_a_laws_own_tail(law, x, tail):
     for same in (law, model_of(repr(pickle.loads(pickle.dumps(law))))):
         estimate = gr.tail_probability(same, x)
-        assert abs(estimate.value - tail) <= 4 * estimate.standard_error + 1e-9 * tail and estimate.relative_error < 1e-5
+        assert (
+            abs(estimate.value - tail) <= 4 * estimate.standard_error + 1e-9 * tail and estimate.relative_error < 1e-5
+        )
 
 
 def test_a_remote_attachment_takes_no_more_replicates_than_a_low_one():

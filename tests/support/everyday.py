@@ -463,6 +463,7 @@ class Verdict(NamedTuple):
     seconds: float
     errors_off: list[float]
     detail: str
+    estimates: tuple = ()
 
 
 def verdict(asked, seed, **options):
@@ -484,4 +485,4 @@ def verdict(asked, seed, **options):
     doubts = [doubt for estimate in found for doubt in estimate.warnings]
     is_wrong = any(not (abs(z) < MOST_ERRORS_OFF or e.warnings) for z, e in zip(off, found, strict=True))
     kind = "wrong" if is_wrong else "warned" if doubts else "right"
-    return Verdict(kind, seconds, off, f"{found} for {asked.truths} {doubts[:1]}")
+    return Verdict(kind, seconds, off, f"{found} for {asked.truths} {doubts[:1]}", tuple(found))

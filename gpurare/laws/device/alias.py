@@ -5,6 +5,28 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, Words
+from gpurare.core.native import native
+
+
+@native
+def _alias_table(log_masses: Floats, log_proposal: Floats, slot_bits: int, bits: int) -> tuple[Words, Floats]:
+    items, slots, capacity = len(log_masses), 1 << slot_bits, 1 << bits - slot_bits
+    proposal = np.exp(log_proposal - log_proposal.max())
+    quanta = np.zeros(slots, dtype=np.int64)
+    quanta[:items] = np.maximum(proposal * (2.0**bits / proposal.sum()), log_masses > -np.inf)
+    quanta[quanta.argmax()] += (1 << bits) - quanta.sum()
+
+    # Lay the short slots' deficits and the full slots' surpluses end to end, and pair them off.
+    short, full = np.flatnonzero(quanta < capacity), np.flatnonzero(quanta >= capacity)
+    deficit = np.concatenate([[0], np.cumsum(capacity - quanta[short])])
+    surplus = np.cumsum(quanta[full] - capacity)
+    overdrawn = deficit[np.searchsorted(deficit, surplus)] - surplus
+    threshold, alias = quanta.copy(), np.empty(slots, dtype=np.int64)
+    alias[short] = full[np.searchsorted(surplus, deficit[:-1], side="right")]
+    threshold[full] = (capacity - overdrawn) % capacity
+    alias[full] = np.where(overdrawn > 0, np.append(full[1:], 0), full)
+    entries = threshold.astype(np.uint64) << np.uint64(64 - bits + slot_bits) | alias.astype(np.uint64)
+    return entries, log_masses - np.log(np.maximum(quanta[:items], 1) * 2.0**-bits)
 
 
 class Choice(NamedTuple):
@@ -20,25 +42,9 @@ class Choice(NamedTuple):
 
     @classmethod
     def of(cls, log_masses: Floats, log_proposal: Floats, bits: int = 62) -> "Choice":
-        items = len(log_masses)
-        slot_bits = max((items - 1).bit_length(), 1)
-        slots, capacity = 1 << slot_bits, 1 << bits - slot_bits
-        proposal = np.exp(log_proposal - log_proposal.max())
-        quanta = np.zeros(slots, dtype=np.int64)
-        quanta[:items] = np.maximum(proposal * (2.0**bits / proposal.sum()), log_masses > -np.inf)
-        quanta[quanta.argmax()] += (1 << bits) - quanta.sum()
-
-        # Lay the short slots' deficits and the full slots' surpluses end to end, and pair them off.
-        short, full = np.flatnonzero(quanta < capacity), np.flatnonzero(quanta >= capacity)
-        deficit = np.concatenate([[0], np.cumsum(capacity - quanta[short])])
-        surplus = np.cumsum(quanta[full] - capacity)
-        overdrawn = deficit[np.searchsorted(deficit, surplus)] - surplus
-        threshold, alias = quanta.copy(), np.empty(slots, dtype=np.int64)
-        alias[short] = full[np.searchsorted(surplus, deficit[:-1], side="right")]
-        threshold[full] = (capacity - overdrawn) % capacity
-        alias[full] = np.where(overdrawn > 0, np.append(full[1:], 0), full)
-        entries = threshold.astype(np.uint64) << np.uint64(64 - bits + slot_bits) | alias.astype(np.uint64)
-        return cls(entries, slot_bits, log_masses - np.log(np.maximum(quanta[:items], 1) * 2.0**-bits))
+        slot_bits = max((len(log_masses) - 1).bit_length(), 1)
+        entries, log_weights = _alias_table(log_masses, log_proposal, slot_bits, bits)
+        return cls(entries, slot_bits, log_weights)
 
     def pick(self, words: Words) -> Ints:
         slot = (words >> np.uint64(64 - self.slot_bits)).view(np.int64)

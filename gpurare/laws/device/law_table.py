@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Bools, Floats, Words, log_complement
+from gpurare.core.native import native
 from gpurare.laws.device.atoms import NO_ATOMS, Atoms
 from gpurare.laws.device.piecewise import Piecewise, evaluate
 
@@ -106,8 +107,18 @@ class LawTable(NamedTuple):
         """The law of -X."""
         return LawTable(-self.centre, self.left, self.right, self.atoms.reflected())
 
+    @native
     def smooth_log_tail(self, x: Floats) -> Floats:
         return _by_side(x >= self.centre, x, self.right.log_tail, lambda v: log_complement(self.left.log_tail(-v)))
+
+    @native
+    def _smooth_log_density(self, x: Floats) -> Floats:
+        return _by_side(x >= self.centre, x, self.right.log_density, lambda v: self.left.log_density(-v))
+
+    @native
+    def _smooth_upper_quantile(self, log_tail: Floats) -> Floats:
+        is_right = log_tail <= self.right.log_mass
+        return _by_side(is_right, log_tail, self.right.quantile, lambda v: -self.left.quantile(log_complement(v)))
 
     def log_tail(self, x: Any) -> Floats:
         x = np.asarray(x, dtype=float)
@@ -123,7 +134,7 @@ class LawTable(NamedTuple):
     def log_density(self, x: Any) -> Floats:
         """Huge at an atom."""
         x = np.asarray(x, dtype=float)
-        logs = _by_side(x >= self.centre, x, self.right.log_density, lambda v: self.left.log_density(-v))
+        logs = self._smooth_log_density(x)
         if not self.atoms.size:
             return logs
         with np.errstate(divide="ignore"):
@@ -137,12 +148,7 @@ class LawTable(NamedTuple):
             log_tail = np.log(within)
             if not self.atoms.smooth:
                 return atom
-        x = _by_side(
-            log_tail <= self.right.log_mass,
-            log_tail,
-            self.right.quantile,
-            lambda v: -self.left.quantile(log_complement(v)),
-        )
+        x = self._smooth_upper_quantile(log_tail)
         return x if atom is None else np.where(np.isnan(atom), x, atom)
 
     def lower_quantile(self, log_probability: Any) -> Floats:

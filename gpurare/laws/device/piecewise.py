@@ -8,6 +8,7 @@ from numpy.polynomial import chebyshev
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, Ints, Words, cache_aligned, ragged_range
+from gpurare.core.native import native
 
 # A panel is sampled at 17 Chebyshev points. Eight fix the polynomial; the rest test it.
 NODES = (1 - np.cos(np.pi * np.arange(17) / 16)) / 2
@@ -73,6 +74,7 @@ class Piecewise(NamedTuple):
         return evaluate(self.rows, *self.locate(y))
 
 
+@native
 def interpolate(points: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Rows through 17 samples a panel, in the offset from its first point, and their errors.
 

@@ -20,6 +20,7 @@ def row_probabilities(octaves: int, per_octave: int = ROWS_PER_OCTAVE) -> tuple[
     return octave + width * np.tile(np.arange(per_octave), octaves), width
 
 
+@cache
 def row_nodes(coefficients: int) -> Floats:
     """The t that a row is fitted at, and then those it is tested at."""
     return np.append(np.cos(np.pi * (np.arange(coefficients) + 0.5) / coefficients) / 2, _TESTED)

@@ -78,20 +78,26 @@ def last_true(test: Callable[[Floats], Bools], low: float, high: float, rounds: 
     return float(low)
 
 
+def _slopes(nodes: Floats, log_tail: Floats) -> Floats:
+    return np.fmax(((log_tail[:, :-1] - log_tail[:, 1:]) / (nodes[:, 1:] - nodes[:, :-1])).max(axis=1), 0.0)
+
+
+def _allowed(axis: Axis, nodes: Floats, log_tail: Floats, slopes: Floats | None = None) -> Floats:
+    """The error that each panel may have: the tolerance, and what rounding in y explains."""
+    rounding = 8 * _rounding(axis, nodes[:, -1]) * (_slopes(nodes, log_tail) if slopes is None else slopes)
+    return TOLERANCE + np.where(np.isfinite(log_tail.sum(axis=1)), rounding, 0.0)
+
+
 def _judge(axis: Axis, nodes: Floats, log_tail: Floats) -> tuple[Floats, Floats]:
     """Each panel's error in the log tail, forwards or inverted, and the error it is allowed."""
-    slope = np.fmax(np.max(-np.diff(log_tail) / np.diff(nodes), axis=1), 0.0)
-    drop = np.abs(log_tail[:, 0] - log_tail[:, -1])
-    inverted = np.fmin(interpolate(-log_tail, nodes)[1] * slope, drop)
-    error = np.maximum(interpolate(nodes, log_tail)[1], inverted)
-    finite = np.isfinite(log_tail).all(axis=1)
-    allowed = TOLERANCE + np.where(finite, 8 * _rounding(axis, nodes[:, -1]) * slope, 0.0)
-    return np.where(finite, error, np.inf), allowed
+    slopes, drop = _slopes(nodes, log_tail), np.abs(log_tail[:, 0] - log_tail[:, -1])
+    error = np.maximum(interpolate(nodes, log_tail)[1], np.fmin(interpolate(-log_tail, nodes)[1] * slopes, drop))
+    return np.where(np.isfinite(log_tail.sum(axis=1)), error, np.inf), _allowed(axis, nodes, log_tail, slopes)
 
 
 def _sound_part(axis: Axis, panels: Panels) -> Panels:
     """Cut before the first panel whose error rounding in y does not explain."""
-    allowed = _judge(axis, panels.nodes, panels.log_tail)[1]
+    allowed = _allowed(axis, panels.nodes, panels.log_tail)
     is_jump = panels.nodes[:, -1] - panels.nodes[:, 0] < 1e-12 * (1 + panels.nodes[:, -1])
     sound = (panels.error < _WORST_ERROR + 30 * allowed) | is_jump
     sound &= np.isfinite(panels.log_tail).all(axis=1) & (panels.log_tail[:, 0] > _UNDERFLOW - 10)
@@ -237,7 +243,7 @@ def from_source(
         if len(edges) > 1:
             inner = _from_tail(axis, log_tail, _with_breaks(axis, edges, breaks))
             if log_density is not None:
-                allowed = _judge(axis, inner.nodes, inner.log_tail)[1]
+                allowed = _allowed(axis, inner.nodes, inner.log_tail)
                 inner = inner[: int(np.append(inner.error <= 2 * allowed, False).argmin())]
             inner = inner if len(inner.error) else None
         complete = complete and inner is not None and inner.nodes[-1, -1] == edges[-1]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpurare.core.arrays import Floats, Ints, log_sum_exp
+from gpurare.core.arrays import Floats, Ints, log_mgfs, log_sum_exp
 from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import CHOICE_BITS, Cells
@@ -75,12 +75,8 @@ class Bands:
     def log_mgfs(self, tilts: Floats) -> tuple[Floats, Floats]:
         """log E[e^(t X); X in band k] and log E[e^(t X); X in band k or below], by tilt t and band k."""
         end = self.edges[-2] + 1  # the last band is never tilted, so its first cell stands for it
-        logs = np.append(self.log_masses[: end - 1], np.log(self.masses[-1])) + tilts[:, None] * self.x[:end]
-        peaks = np.maximum.reduceat(logs, self.edges[:-1], axis=1)
-        weights = np.exp(
-            np.maximum(logs - np.repeat(peaks, np.diff(np.minimum(self.edges, end)), axis=1), -LARGEST_LOG)
-        )
-        in_band = peaks + np.log(np.add.reduceat(weights, self.edges[:-1], axis=1))
+        log_masses = np.append(self.log_masses[: end - 1], np.log(self.masses[-1]))
+        in_band = log_mgfs(self.x, log_masses, tilts, np.minimum(self.edges, end))
         return in_band, np.logaddexp.accumulate(in_band, axis=1)
 
     def tilts(self, widest: float) -> Floats:

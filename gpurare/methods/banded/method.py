@@ -22,7 +22,7 @@ from gpurare.methods.banded.bands import Bands
 from gpurare.methods.banded.lines import portfolio_parts
 from gpurare.methods.banded.ruin import ruin_parts
 from gpurare.methods.banded.strata import count_importance, strata_of
-from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts_for_sum
+from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts_for_sum, least_maxima
 from gpurare.methods.banded.walks import walk_parts
 from gpurare.methods.base import Pilot, Surveyor
 from gpurare.methods.shared.line import Line
@@ -37,6 +37,7 @@ from gpurare.problems.walks import WalkGoal
 _MOST_BANDS = 256
 _END_COST = 12  # of a replicate's count, its forced increment and its look-up in the tail, in draws
 _TUNED_ODDS = 15  # of the tuned proposal for the count: the rest bounds the weights where the tuning is wrong
+_LOG_UNSEEN, _DEVIATIONS = -14.0, 5.0  # a sum that is low by one such term, or by this much, is one in a million
 _LOOSEST_CEILING = 30.0  # how far in log a ceiling is taken to lie above the answer, at the most
 
 
@@ -76,6 +77,15 @@ class BandedKernel(Kernel):
         if self.left_to_other.slope:
             members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))
         return self.payoff(self.cells.table, total, np.log(least), log_weight - np.log(members), stream)
+
+
+def _largest_fall(goal: SumGoal) -> float:
+    """The share of P(X > b - S) that is lost when the other terms' sum S is far below its typical value."""
+    law, n, (mean, deviation) = goal.law, goal.typical_count, goal.moments
+    lowest = float(law.table.lower_quantile(_LOG_UNSEEN - math.log(n))) + min(n * mean, 0.0)
+    lowest = 0.0 if law.low >= 0 else min(lowest - _DEVIATIONS * deviation * math.sqrt(n), 0.0)
+    typical, low = law.table.log_tail(goal.thresholds[-1] - np.array([(n - 1) * mean, lowest])).tolist()
+    return -math.expm1(min(low - typical, 0.0)) if typical > -math.inf else 1.0
 
 
 @dataclass(frozen=True)
@@ -144,18 +154,20 @@ class Banded(Surveyor):
         with np.errstate(over="ignore", invalid="ignore"):
             strata = strata_of(*best_tilts_for_sum(goal, bands, pairs), n - 1)
             tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
-        payoff, parts = Payoff.of(goal, goal.law), []
+        payoff, least, fall, parts = Payoff.of(goal, goal.law), least_maxima(goal, bands), _largest_fall(goal), []
         for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
             band = stratum.band
-            log_bias = (pairs.sizes - 2) * below_cuts[band]
+            mean_members = 1 + (pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band])  # of J
+            log_bias = (pairs.sizes - 2) * below_cuts[band] - np.log(mean_members)
             if pairs.first < pairs.last and stratum.matters:
-                tuned = log_bias + count_importance(goal, bands, stratum, pairs.sizes)
-                tuned -= np.log1p((pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band]))  # the mean of J
+                tuned = log_bias + count_importance(goal, bands, stratum, least[band], pairs.sizes)
                 tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
                 log_bias = np.logaddexp(tuned + math.log(_TUNED_ODDS), log_bias)
             choices = bands.choices(band, stratum.theta)
             kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
             ceiling = 0.0 if goal.excess else math.exp(min(stratum.log_bound, 0.0))
             chance = pairs.total / mean_count * bands.masses[band]
-            parts.append(Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance))
+            parts.append(
+                Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance, fall=fall)
+            )
         return tuple(parts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_complement
 from gpurare.methods.banded.bands import Bands
-from gpurare.methods.banded.tilts import NEGLIGIBLE, Profile, least_maxima
+from gpurare.methods.banded.tilts import NEGLIGIBLE, Profile
 from gpurare.methods.shared.line import Line
 from gpurare.problems.sums import SumGoal
 
@@ -85,8 +85,8 @@ def strata_of(profile: Profile, best: Ints, log_bounds: Floats, others: float) -
     return found
 
 
-def count_importance(goal: SumGoal, bands: Bands, stratum: Stratum, sizes: Floats) -> Floats:
-    """The log root mean square of a replicate given its count, taking the tilted sum as normal."""
+def count_importance(goal: SumGoal, bands: Bands, stratum: Stratum, least: float, sizes: Floats) -> Floats:
+    """The log root mean square of a replicate given its count, for a normal tilted sum and the maximum `least`."""
     band, theta = stratum.band, stratum.theta
     first, end = bands.edges[band : band + 2]
     mean, deviation = bands.tilted_moments(0, end, theta)
@@ -94,7 +94,7 @@ def count_importance(goal: SumGoal, bands: Bands, stratum: Stratum, sizes: Float
     stride = len(sizes) // _MOST_SIZES + 1
     others = np.append(sizes[::stride], sizes[-1])[:, None] - 2
     sums = forced + others * mean + _DEVIATIONS * np.hypot(np.sqrt(others) * deviation, forced_deviation)
-    log_tails = goal.law.log_reaching(np.maximum(least_maxima(goal, bands)[band], goal.threshold - sums))
+    log_tails = goal.law.log_reaching(np.maximum(least, goal.threshold - sums))
     log_tails -= np.logaddexp(0, stratum.left_to_other.at(sums))
     logs = np.maximum((log_tails - theta * sums - _DEVIATIONS**2 / 4).max(axis=1), _NOTHING)
     return logs[:-1] if stride == 1 else np.repeat(np.maximum(logs[:-1], logs[1:]), stride)[: len(sizes)]

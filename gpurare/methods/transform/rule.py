@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import fft
 
-from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Floats, log_mgfs, log_sum_exp
 from gpurare.laws.device.piecewise import subdivide
 from gpurare.laws.law import GAUSS_POINTS, GAUSS_WEIGHTS, Law
 from gpurare.laws.mixed import coarsened
@@ -32,12 +32,7 @@ class Points(NamedTuple):
         return cls(*(np.concatenate([array.ravel() for array in arrays]) for arrays in zip(*several, strict=True)))
 
     def log_mgf(self, tilts: Floats) -> Floats:
-        logs = np.multiply.outer(tilts, self.x)
-        logs += self.log_weights
-        top = logs.max(axis=1, initial=NOTHING)
-        logs -= top[:, None]
-        np.exp(np.maximum(logs, _LOG_UNSEEN, out=logs), out=logs)
-        return np.asarray(np.fmax(top + np.log(logs.sum(axis=1)), NOTHING))
+        return np.fmax(log_mgfs(self.x, self.log_weights, tilts, (0, len(self.x)))[:, 0], NOTHING)
 
 
 _NO_POINTS = Points(np.empty(0), np.empty(0))
