@@ -43,10 +43,23 @@ class Model(Record):
 
 @dataclass(frozen=True, repr=False)
 class Sum(Model):
-    """X1 + ... + XN, for independent increments with a continuous SciPy law.
+    """X1 + ... + XN, for independent increments of one law. A sum of no terms is 0.
 
-    `count` is a whole number or a discrete SciPy law, with SciPy's meaning: `geom(p)` starts at 1,
-    and `geom(p, loc=-1)` at 0. A sum of no terms is 0.
+    Parameters
+    ----------
+    increment : law
+        A SciPy distribution, a number, or one of gpurare's laws.
+    count : int or law
+        Up to 1e7, and independent of the increments. A law has SciPy's meaning: ``geom(p)`` starts at 1, and
+        ``geom(p, loc=-1)`` at 0.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> losses = gr.Sum(stats.gamma(2, scale=500), stats.poisson(30))
+    >>> round(gr.expected_value(losses).value)
+    30000
     """
 
     increment: Any
@@ -59,7 +72,22 @@ class Sum(Model):
 
 @dataclass(frozen=True, repr=False)
 class Maximum(Model):
-    """The largest of the partial sums 0, X1, X1 + X2, ..., over `horizon` steps or for ever."""
+    """The largest of the partial sums 0, X1, X1 + X2, ...
+
+    Parameters
+    ----------
+    increment : law
+        With no horizon its mean must be negative, or the maximum is infinite.
+    horizon : int, optional
+        The number of steps, up to 1e7. By default the walk goes on for ever.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> print(f"{gr.tail_probability(gr.Maximum(stats.norm(-0.5)), 20, rng=1):.1e}")
+    1.2e-09
+    """
 
     increment: Any
     horizon: int | None = None
@@ -72,7 +100,23 @@ class Maximum(Model):
 
 @dataclass(frozen=True, repr=False)
 class Queue(Model):
-    """The steady-state wait before service in a G/G/1 queue. `interarrival` is a law or a constant."""
+    """The steady-state wait before service in a G/G/1 queue.
+
+    Parameters
+    ----------
+    service : law
+        The time that a customer needs.
+    interarrival : law or float
+        The time between two customers. Exponential ones let the methods for sums apply.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> queue = gr.Queue(stats.expon(scale=1), stats.expon(scale=2))
+    >>> round(gr.value_at_risk(queue, 0.999, rng=1).value)
+    12
+    """
 
     service: Any
     interarrival: Any
@@ -86,7 +130,24 @@ class Queue(Model):
 class Ruin(Model):
     """An insurer's largest net loss, claims less premiums. Its tail at the initial capital is the ruin probability.
 
-    `interarrival`, the time between claims, is a law or a constant.
+    Parameters
+    ----------
+    claims : law
+        The size of one.
+    interarrival : law or float
+        The time between two claims.
+    premium_rate : float
+        What is earned in a unit of time.
+    horizon : float, optional
+        The time within which ruin counts, with up to 1e7 claims in it on average. By default there is no end.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> insurer = gr.Ruin(stats.lomax(2), stats.expon(), premium_rate=1.25, horizon=20)
+    >>> print(f"{gr.tail_probability(insurer, 1000, rng=1):.1e}")
+    2.0e-05
     """
 
     claims: Any
@@ -123,6 +184,8 @@ class Layer(Model, Composite):
 
     Examples
     --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
     >>> claims = gr.Sum(gr.Layer(stats.lomax(3, scale=10), limit=10, attachment=10), stats.poisson(10))
     >>> round(gr.expected_value(gr.Layer(claims, limit=20), method="transform").value, 3)
     6.615
@@ -186,6 +249,8 @@ class Portfolio(Model):
 
     Examples
     --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
     >>> book = gr.Portfolio(motor=gr.Sum(stats.gamma(2), stats.poisson(50)), storm=stats.lomax(2.5, scale=30))
     >>> round(gr.expected_value(book).value, 6)
     120.0

@@ -1,4 +1,4 @@
-"""Pictures: of a tail curve, and of a portfolio's shares."""
+"""Pictures: of a tail curve, of risk measures by level, and of a portfolio's shares."""
 
 import math
 import textwrap
@@ -81,26 +81,38 @@ def plot_shares(by_level: dict[float, dict[str, tuple[float, float]]], ax: Any) 
     ax.legend()
 
 
-def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax: Any) -> Any:
-    """`points` holds each threshold with its value and the ends of its interval."""
+def _titled(ax: Any, model: Model) -> Any:
     if ax is None:
         ax = matplotlib_module("pyplot").subplots(layout="constrained")[1]
-    shown = sorted(point for point in points if point[1] > 0 and np.isfinite(point[0]))
+    title = textwrap.shorten(repr(model), _LONGEST_TITLE, placeholder=" ...")
+    ax.set_title(title, fontsize="medium", wrap=True, parse_math=False)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _with_band(ax: Any, x: Floats, value: Floats, low: Floats, high: Floats) -> None:
+    (line,) = ax.plot(x, value, marker="o", markersize=3.5, label="estimate")
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, label="95% confidence band")
+
+
+def plot_levels(model: Model, points: list[tuple[float, float, float, float]], quantity: str, ax: Any) -> Any:
+    """`points` holds each level with its value and the ends of its interval."""
+    ax = _titled(ax, model)
+    ax.set(xlabel="level", ylabel=quantity, xscale="logit")
+    _with_band(ax, *np.array(sorted(points)).T)
+    ax.legend()
+    return ax
+
+
+def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax: Any) -> Any:
+    """`points` holds each threshold with its value and the ends of its interval."""
+    ax, shown = _titled(ax, model), sorted(point for point in points if point[1] > 0 and np.isfinite(point[0]))
     ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
-    ax.set_title(
-        textwrap.shorten(repr(model), _LONGEST_TITLE, placeholder=" ..."),
-        fontsize="medium",
-        wrap=True,
-        parse_math=False,
-    )
     if not shown:
         return ax
     x, value, low, high = np.array(shown).T
     ax.set_xscale("log" if x[0] > 0 else "linear")
-    (line,) = ax.plot(x, value, marker="o", markersize=3.5, label="estimate")
-    ax.fill_between(
-        x, np.maximum(low, value / 100), high, color=line.get_color(), alpha=0.3, label="95% confidence band"
-    )
+    _with_band(ax, x, value, np.maximum(low, value / 100), high)
     limits = ax.get_ylim()
     grid = np.geomspace(x[0], x[-1], 48) if x[0] > 0 else np.linspace(x[0], x[-1], 48)
     if (approximation := _one_big_jump(model, grid)) is not None:
@@ -109,6 +121,5 @@ def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax
     if isinstance(model, Portfolio):
         _plot_parts(model, grid[np.linspace(0, len(grid) - 1, _PART_POINTS).astype(int)], ax)
         ax.set_ylim(limits[0] / 100, limits[1])
-    ax.grid(alpha=0.25)
     ax.legend()
     return ax

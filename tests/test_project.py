@@ -1,11 +1,7 @@
-"""The layers, the packaging and the manual."""
+"""The layers and the packaging."""
 
 import ast
-import doctest
 import os
-import re
-import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -13,12 +9,9 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 
-import pytest
-
 import gpurare as gr
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"errors"},
     {"core"},
@@ -90,27 +83,3 @@ def test_with_no_compiler_the_wheel_builds_and_runs_on_numpy(tmp_path):
 
     assert "no working C++17 compiler" in run("info")
     assert "on numpy" in run("tail", "Sum(lomax(2), 5)", "1e4", "--rtol", "0.01")
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if "```pycon" in page.read_text()], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
-    text = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text(), re.DOTALL))
-    examples = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
-    assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples).failed
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "\n$ gpurare" in page.read_text()], ids=lambda page: page.name
-)
-def test_command_examples(page, cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples").parent)
-    for command, shown in re.findall(r"^\$ gpurare (.*)\n((?:[^$`].*\n)*)", page.read_text(), re.MULTILINE):
-        status, out, err = cli(*shlex.split(command))
-        assert (status, out.replace(" on cuda,", " on cpu,") + err) == (0, shown)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,4 +1,4 @@
-"""Runs a batch: checks every row, keeps what an earlier run finished, and does the rest."""
+"""Runs a batch: parses every row, keeps what an earlier run finished, and does the rest."""
 
 import logging
 import math
@@ -113,12 +113,34 @@ def run_batch(
 ) -> BatchReport:
     """Run the rows of a CSV, TSV, xlsx or JSON Lines file, and write CSV or JSON Lines as they finish.
 
-    resume: keep the finished jobs in `results` and run the others. overwrite: replace `results`.
-    encoding: that of a text file which is neither Unicode nor Windows-1252. sheet: that of a workbook.
+    A bad row does not raise: it is logged to the logger "gpurare", and stands in the `error` column and in the report.
 
-    The other options are those of `tail_probability`, and hold for each row that does not give its
-    own. `rng` seeds the whole batch, and an `executor` takes whole rows. A bad row does not raise:
-    it is logged to the logger "gpurare", and stands in the `error` column and in the report.
+    Parameters
+    ----------
+    jobs : path
+        A file with a `model`, and a `threshold` or a `level`, in each row.
+    results : path
+        It ends in .csv or .jsonl.
+    resume, overwrite : bool
+        Keep the finished jobs in `results` and run the others; or replace `results`.
+    encoding, sheet : str, optional
+        That of a text file which is neither Unicode nor Windows-1252; that of a workbook with jobs on several.
+    **options
+        Those of `tail_probability`, for each row that does not give its own. `rng` seeds the whole batch, and an
+        `executor` takes whole rows.
+
+    Returns
+    -------
+    BatchReport
+        With the number of `jobs`, how many were `resumed`, the rows' `errors`, and the batch's `seed`.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> with open("jobs.csv", "w") as file:
+    ...     print("model;level", "Sum(lognorm(s=2), poisson(mu=100));0.999", sep="\\n", file=file)
+    >>> gr.run_batch("jobs.csv", "results.csv", rng=1)
+    BatchReport(jobs=1, resumed=0, errors=(), seed=1)
     """
     settings = Settings.of(options)
     given: dict[str, Any] = default_options() | options

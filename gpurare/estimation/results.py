@@ -38,11 +38,36 @@ def with_error(value: float, error: float) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A value and its standard error, which includes the error of the tabulated laws.
+    """A value and its standard error, as the functions return it. ``float`` and format specifications give the value.
 
-    `quantity` is "tail_probability" (at `threshold`), or "value_at_risk" or "expected_shortfall" (at
-    `level`). `method` is the one that ran, or "exact". `seed`, passed as `rng`, repeats the call.
-    `converged` is false if the run stopped short of `rtol`. Read `warnings` before trusting the error.
+    Parameters
+    ----------
+    quantity : str
+        "tail_probability", "value_at_risk", "expected_shortfall", "expected_value" or "contribution".
+    threshold, level : float or None
+        Where it was asked for.
+    value, standard_error : float
+        The error includes that of the tabulated laws. It is 0 only for an exact value.
+    replicates : int
+        0 if nothing was simulated.
+    method, backend : str
+        Those that ran. The method is "exact" if none was needed.
+    seed : int
+        Passed as `rng`, it repeats the call.
+    seconds : float
+        How long the call took.
+    converged : bool
+        Whether the relative error is within `rtol`, also in a run with a set number of `replicates`.
+    warnings : tuple of str
+        Every doubt about the result. Read them before trusting the error.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> estimate = gr.tail_probability(gr.Sum(stats.expon(), 2), 70, rng=1)
+    >>> f"{estimate:.1e}", estimate.converged, estimate.warnings
+    ('2.8e-29', True, ())
     """
 
     quantity: str
@@ -60,18 +85,35 @@ class Estimate:
 
     @property
     def relative_error(self) -> float:
+        """The standard error over the size of the value."""
         if not self.standard_error:
             return 0.0
         return self.standard_error / abs(self.value) if abs(self.value) > 0 else math.inf
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The normal interval; for a probability, cut off at 0 and 1."""
+        """The normal interval; for a probability, cut off at 0 and 1.
+
+        Parameters
+        ----------
+        level : float
+            The chance that it holds the true value.
+
+        Returns
+        -------
+        low, high : float
+        """
         reach = -NormalDist().inv_cdf((1 - number_between(level, "level", 0, 1)) / 2) * self.standard_error
         low, high = (-math.inf, math.inf) if math.isinf(reach) else (self.value - reach, self.value + reach)
         return (low, high) if self.threshold is None else (max(low, 0.0), min(high, 1.0))
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields and `relative_error`, as plain Python values."""
+        """The fields and `relative_error`.
+
+        Returns
+        -------
+        dict
+            Of plain Python values.
+        """
         record = {}
         for field in fields(self):
             record[field.name] = getattr(self, field.name)
@@ -98,9 +140,33 @@ def with_doubts(estimate: Estimate, doubts: tuple[str, ...]) -> Estimate:
     return replace(estimate, warnings=doubts + estimate.warnings)
 
 
-@dataclass(frozen=True)
+def _row(estimate: Estimate) -> list[str]:
+    notes = ["not converged"] * (not estimate.converged) + ["see its warnings"] * bool(estimate.warnings)
+    place = f"{estimate.threshold:.10g}" if estimate.level is None else str(estimate.level)
+    return [place, with_error(estimate.value, estimate.standard_error), ", ".join([estimate.method, *notes])]
+
+
+@dataclass(frozen=True, repr=False)
 class Curve(Sequence[Estimate]):
-    """A sequence of estimates, one for each threshold in the order given. Neighbours may share draws."""
+    """A sequence of estimates, one for each threshold or level in the order given. It prints as a table.
+
+    Neighbouring thresholds may share draws, so their errors are correlated.
+
+    Parameters
+    ----------
+    model : model
+        The one that was asked about.
+    estimates : tuple of Estimate
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> gr.tail_curve(gr.Sum(stats.lomax(2), 1), [9, 999])
+    threshold  tail probability  method
+    9          0.01 (exact)      exact
+    999        1e-06 (exact)     exact
+    """
 
     model: Model
     estimates: tuple[Estimate, ...]
@@ -115,9 +181,29 @@ class Curve(Sequence[Estimate]):
     def __len__(self) -> int:
         return len(self.estimates)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the curve, its 95% band and the one-big-jump approximation, and return the axes."""
-        from gpurare.plot import plot_curve
+    def __repr__(self) -> str:
+        if not self.estimates:
+            return f"Curve({self.model!r}, ())"
+        header = ["threshold" if self[0].level is None else "level", self[0].quantity.replace("_", " "), "method"]
+        rows = [header, *map(_row, self)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
-        points = [(e.threshold or 0.0, e.value, *e.confidence_interval()) for e in self]
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curve with its 95% band. A tail gets the one-big-jump approximation, and a portfolio's parts.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure. This needs the extra 'plot'.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from gpurare.plot import plot_curve, plot_levels
+
+        points = [(e.level or e.threshold or 0.0, e.value, *e.confidence_interval()) for e in self]
+        if self.estimates and self[0].level is not None:
+            return plot_levels(self.model, points, self[0].quantity.replace("_", " "), ax)
         return plot_curve(self.model, points, ax)

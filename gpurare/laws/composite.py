@@ -49,6 +49,8 @@ class Truncated(Record, Composite):
     --------
     A count that is never 0:
 
+    >>> import gpurare as gr
+    >>> from scipy import stats
     >>> count = gr.Truncated(stats.poisson(2), low=0)
     >>> round(gr.expected_value(count).value, 4)
     2.313
@@ -95,6 +97,8 @@ class Mixture(Record, Composite):
     --------
     A count that is 0 in two years of five, and otherwise Poisson:
 
+    >>> import gpurare as gr
+    >>> from scipy import stats
     >>> count = gr.Mixture([0, stats.poisson(10)], weights=[0.4, 0.6])
     >>> round(gr.expected_value(count).value, 9)
     6.0
@@ -149,6 +153,8 @@ class Splice(Record, Composite):
 
     Examples
     --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
     >>> claim = gr.Splice(gr.Empirical([1, 2, 4, 30]), stats.genpareto(0.5, loc=10, scale=7), threshold=10)
     >>> round(gr.tail_probability(claim, 24).value, 9)
     0.0625
@@ -209,6 +215,7 @@ class Empirical(Composite):
 
     Examples
     --------
+    >>> import gpurare as gr
     >>> claims = gr.Empirical([1, 2, 3], weights=[0.5, 0.3, 0.2])
     >>> round(gr.tail_probability(gr.Sum(claims, 2), 5, method="transform").value, 9)
     0.04

@@ -23,12 +23,13 @@ _UNKNOWN_SHARE = 1e-4
 _SELDOM = 0.1
 _LOG_LUMP = -45.0  # even among 1e7 terms, none is lower than this quantile
 _LOG_BULK = -25.0  # a thousandth of what 1e7 draws reach
+_OCTAVES_AT_ONCE = 18  # of quantile rows, so that nearby thresholds share them
 _MISPLACED = 1e-14  # of the scale: how far the lump at a finite lower end may move the mean
 
 
 def _smooth_steps(side: Side, panels: int = 1, log_floor: float = -math.inf) -> Floats:
     """Coordinates, at most `panels` apart, between which an 8-point Gauss rule is as good as the table."""
-    last = max(np.count_nonzero(side.tail.rows[:-1, 0] > log_floor), 1)
+    last = max(int(np.count_nonzero(side.tail.rows[:-1, 0] > log_floor)), 1)
     kept = np.append(np.arange(0, last, panels), last)
     edges, drop = side.tail.edges[kept], -np.diff(side.tail.rows[kept, 0])
     pieces = np.ceil(np.maximum(np.diff(edges) / 0.7, drop / (2 + panels)))
@@ -63,7 +64,7 @@ class Law:
             right, left = (build_side(*side, self.log_total) for side in zip(axes, panels, strict=True))
         self.table = LawTable(centre, right, left)
         self._errors = [np.maximum(side.error, TOLERANCE) for side in panels]
-        self._rows: dict[bool, Floats] = {}
+        self._rows: dict[tuple[bool, int], Floats] = {}
 
     def affine(self, factor: float, shift: float) -> "Law":
         """The law of factor X + shift, for factor > 0."""
@@ -241,12 +242,11 @@ class Law:
 
     def quantile_rows(self, upper: bool, octaves: int) -> Floats:
         """One polynomial for each row of `row_probabilities(octaves)`, in one tail."""
-        count = octaves * ROWS_PER_OCTAVE
-        rows = self._rows.get(upper)
-        if rows is None or len(rows) < count:
+        fitted = _OCTAVES_AT_ONCE * math.ceil(octaves / _OCTAVES_AT_ONCE)
+        if (rows := self._rows.get((upper, fitted))) is None:
             table, sign = (self.table, 1) if upper else (self.table.reflected(), -1)
-            rows = self._rows[upper] = sign * upper_quantile_rows(table, max(octaves, OCTAVES))
-        return rows[-count:]
+            rows = self._rows[upper, fitted] = sign * upper_quantile_rows(table, fitted)
+        return rows[-octaves * ROWS_PER_OCTAVE :]
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,13 @@ from gpurare.problems import Problem, lines_of, problem_of, total_of
 
 TAIL, VALUE_AT_RISK, SHORTFALL, MEAN = "tail_probability", "value_at_risk", "expected_shortfall", "expected_value"
 CONTRIBUTION = "contribution"
+_MOST_LEVELS = 8  # whose plans are held at once
 
 
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
     settings, found = session.settings, list(result.doubts)
-    converged = settings.replicates is not None or result.error <= settings.rtol * abs(result.value)
-    if not converged and result.error < float("inf"):
+    converged = result.error <= settings.rtol * abs(result.value)
+    if not converged and settings.replicates is None and result.error < float("inf"):
         relative = result.error / abs(result.value) if result.value else float("inf")
         if session.expired:
             found.append(doubts.out_of_time(settings.max_seconds, relative, settings.rtol))
@@ -55,21 +57,32 @@ def _allowing_for_missing_mass(result: Result, quantity: str, at: float, chance:
     return result if chance <= harmless else result.doubting(doubts.missing_mass(chance))
 
 
+def _each(session: Session, measure: Callable[[float], Result], levels: list[float]) -> list[Result]:
+    """In step, so that the time limit cuts all short alike, and one that it stops in its set-up loses no other."""
+
+    def in_time(level: float) -> Result:
+        try:
+            return measure(level)
+        except clock.OutOfTime:
+            return no_time(session)
+
+    groups = (levels[start : start + _MOST_LEVELS] for start in range(0, len(levels), _MOST_LEVELS))
+    return [result for group in groups for result in session.together([partial(in_time, level) for level in group])]
+
+
 def _of_model(tails: Tails, quantity: str, places: list[float]) -> list[Result]:
     settings = tails.session.settings
     if quantity == TAIL:
         return tails.at(places, [settings.rtol] * len(places), settings.replicates)
     if quantity == VALUE_AT_RISK:
-        return [quantile(tails, level).result for level in places]
-    return [shortfall(tails, level) for level in places] if quantity == SHORTFALL else [mean(tails)]
+        return _each(tails.session, lambda level: quantile(tails, level).result, places)
+    return _each(tails.session, partial(shortfall, tails), places) if quantity == SHORTFALL else [mean(tails)]
 
 
 def _of_layer(covered: Covered, quantity: str, places: list[float]) -> list[Result]:
-    if quantity == TAIL:
-        return covered.tails_at(places)
-    if quantity == VALUE_AT_RISK:
-        return [covered.quantile(level) for level in places]
-    return [covered.shortfall(level) for level in places] if quantity == SHORTFALL else [covered.mean()]
+    if quantity in (TAIL, MEAN):
+        return covered.tails_at(places) if quantity == TAIL else [covered.mean()]
+    return _each(covered.tails.session, covered.quantile if quantity == VALUE_AT_RISK else covered.shortfall, places)
 
 
 def _rests_on_data(problem: Problem, cover: Cover, quantity: str, at: float, result: Result) -> bool:

@@ -8,7 +8,7 @@ from gpurare.measures.finding.bracket import Bracket
 from gpurare.measures.finding.jumps import in_atom
 from gpurare.measures.finding.root import Root
 from gpurare.measures.finding.scale import Scale
-from gpurare.measures.finding.search import COARSE, Quantile, Search
+from gpurare.measures.finding.search import COARSE, SIDE, Quantile, Search
 from gpurare.measures.tails import Tails
 from gpurare.problems.base import rounded_up
 
@@ -19,6 +19,7 @@ _LOW_LEVEL = 1e-3  # from here up, a sum with atoms keeps its own side, where a 
 _LEAST_SIZE = 0.1  # of the spread, for a quantile near 0
 _NEAR = 1e-4  # of the first step: where a bracket around a jump starts
 _FIRST_STRIDES = 2  # in a first step, where a bracket is all of the search
+_PROBE, _NARROWEST_PROBE = 3, 30  # the first slope is measured over a step this many times shorter, or as guessed
 _STEPS = (1e-9, 1.0)  # the least and most of a search's first step, in its own coordinate
 
 
@@ -59,10 +60,14 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol:
     u, reach = scale.u(guess), max(spread, abs(guess - centre)) / 2
     step = max(abs(scale.u(scale.inside(near)) - u) for near in (guess - reach / 2, guess + reach))
     step = min(max(step, _STEPS[0]), _STEPS[1])
+    span = scale.u(scale.inside(problem.guess(p * math.exp(-SIDE)).quantile)) - u
+    search, span = Search(tails, p, scale), span if step / _NARROWEST_PROBE < span < step else step / _PROBE
     # An error e in the tail is one of about e * reach in the quantile.
     needed = log_error or min(rtol * max(abs(guess) / reach, _LEAST_SIZE), COARSE)
     is_stepped = jumps and not (problem.spacing or math.inf) < _FAINT * rtol * abs(guess)
-    if (is_stepped and problem.spacing and tails.may_solve) or tails.is_solved_near(guess, needed * (1 - p)):
+    if (is_stepped and problem.spacing and tails.may_solve) or tails.is_solved_near(
+        search.places(u, span), needed * (1 - p)
+    ):
         solved = Root(tails, p, scale).find(u, step, rtol, log_error)
         if jumps and (exact := in_atom(tails, p, solved.result)) is not None:
             return Quantile(exact)
@@ -71,8 +76,9 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol:
     replicates = None if log_error else settings.replicates
     if is_stepped:
         return Bracket(tails, p, scale, replicates, jumps=True).find(u, step / _FIRST_STRIDES, rtol)
-    search = Search(tails, p, scale)
-    near, slope = search.approach(u, step)
+    if tails.shares_surveys and not replicates and (found := search.at_once(u, span, rtol, log_error)) is not None:
+        return found
+    near, slope = search.approach(u, step, span)
     settled = search.settle(near, slope, rtol, log_error, replicates) if math.isfinite(slope) else None
     return settled or Bracket(tails, p, scale, replicates, jumps).find(
         near, min(max(1 / slope, _NEAR * step), step), rtol

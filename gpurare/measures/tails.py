@@ -28,6 +28,7 @@ _SLOW = 2**27  # and past this the solver may take its finest grids, which need 
 _FIRST_RUN = 1.5  # times its survey's work, which no simulation can do with less than
 _SETTLING = 8  # a survey that may only decide gets this share of the quick work
 _WITNESS = 0.2  # of a named method's tolerance, for the solver that audits it
+_LOOSER_GOAL = 10  # times the tolerance: a goal drops only a hundredth of its own
 _ROUGH_SLACK = 1.5  # times the tolerance, for a survey that stands in for a step of a search
 
 
@@ -55,6 +56,7 @@ class Tails:
         self.form = self.method.form_of(problem)  # what the method runs on
         self._solver = self.method if isinstance(self.method, Solver) else SOLVER
         self._may_switch = session.settings.method is None and session.settings.replicates is None
+        self._kept: Survey | None = None  # the last one, which a search may ask for again
 
     @cached_property
     def solving(self) -> Solving | None:
@@ -95,23 +97,24 @@ class Tails:
         is_free = self._may_switch or self._solver is self.method
         return is_free and self.solving is not None and not self.form.is_one_term
 
-    def is_solved_near(self, threshold: float, rtol: float) -> bool:
-        """Whether a search that needs the tail near `threshold` to `rtol` should use the solver throughout."""
+    def is_solved_near(self, thresholds: list[float], rtol: float) -> bool:
+        """Whether a search that needs the tail at about these thresholds to `rtol` should use the solver throughout."""
         if self._solver is self.method or self.form.is_one_term:
             return not self.form.is_one_term
         if not self._may_switch or self.solving is None:
             return False
         if self._is_long:
             return True
+        if not (thresholds := [b for b in thresholds if not self.exact(b)]):
+            return True
         try:
-            survey = (
-                None
-                if self.exact(threshold)
-                else self._survey(self.form.goal(np.array([threshold]), rtol=rtol), None, _QUICK)
-            )
+            survey = self._survey(self._goal(np.array(thresholds), False, rtol), None, _QUICK)
         except TooSmall:
             return False
-        return survey is None or survey.work_for(rtol * survey.value) > _QUICK
+        return (
+            survey is None
+            or survey.work_for(rtol * np.maximum(survey.value, survey.value[len(thresholds) // 2])) > _QUICK
+        )
 
     @property
     def gives_excess(self) -> bool:
@@ -125,8 +128,20 @@ class Tails:
         why = self.problem.why_infinite
         return Result(value, doubts=(f"the probability is exactly 1, because {why}",) if why and value else ())
 
+    def _goal(self, thresholds: Floats, excess: bool, rtol: float) -> Goal:
+        """That of the kept survey, if it will do."""
+        kept = self._kept and self._kept.goal
+        if kept and kept.problem is self.form and kept.excess == excess and kept.rtol <= _LOOSER_GOAL * rtol:
+            asked = thresholds.tolist() if excess else list(map(self.form.nudged, thresholds.tolist()))
+            if kept.thresholds.tolist() == asked:
+                return kept
+        return self.form.goal(thresholds, excess, rtol)
+
     def _survey(self, goal: Goal, replicates: int | None, most_work: float = math.inf) -> Survey | None:
         """None if no surveyor applies, or if even a short survey is not worth its work."""
+        if (kept := self._kept) is not None and kept.goal is goal:
+            kept.settle(most_work / _SETTLING)
+            return kept
         surveyor = self.method if isinstance(self.method, Surveyor) else SURVEYOR
         if goal.problem.kind not in surveyor.reach:
             as_sum = goal.problem.as_sum
@@ -145,6 +160,7 @@ class Tails:
         survey.settle(most_work / _SETTLING)
         if not goal.excess and survey.run.counts.all() and (survey.value + survey.error < MIN_PROBABILITY).any():
             raise too_small()
+        self._kept = survey
         return survey
 
     def _results(self, thresholds: Floats, rtols: Floats, replicates: int | None, excess: bool) -> Iterator[Result]:
@@ -160,7 +176,7 @@ class Tails:
                 yield from solved
                 return
             may_switch = False
-        goal = self.form.goal(thresholds, excess, float(rtols.min()))
+        goal = self._goal(thresholds, excess, float(rtols.min()))
         if (values := goal.look_up()) is not None:
             yield from _looked_up(goal, values)
             return
@@ -227,13 +243,16 @@ class Tails:
         found.update(zip(waiting, self._together(groups, replicates, excess), strict=True))
         return [found[b] for b in thresholds]
 
+    @property
+    def shares_surveys(self) -> bool:
+        """Whether one goal can hold several thresholds."""
+        return math.isfinite(self.form.log_ratio(0.0, 0.0))
+
     def roughly(self, thresholds: list[float], rtol: float) -> list[float]:
         """The tail at ascending thresholds, for a search. A survey alone will do, as no estimate uses its draws."""
-        may_share = math.isfinite(self.form.log_ratio(thresholds[0], thresholds[0]))
-        if may_share and not any(map(self.exact, thresholds)):
-            goal = self.form.goal(np.array(thresholds), rtol=rtol)
-            if (survey := self._survey(goal, None)) is not None:
-                survey.deepen(min(survey.work_for(rtol * survey.value), _AUDIT_WORK))
-                if (survey.error < _ROUGH_SLACK * rtol * survey.value).all():
-                    return list(survey.value.tolist())
+        is_surveyed = self.shares_surveys and not any(map(self.exact, thresholds))
+        if is_surveyed and (survey := self._survey(self._goal(np.array(thresholds), False, rtol), None)) is not None:
+            survey.deepen(min(survey.work_for(rtol * survey.value), _AUDIT_WORK))
+            if (survey.error < _ROUGH_SLACK * rtol * survey.value).all():
+                return list(survey.value.tolist())
         return [result.value for result in self.at(thresholds, [rtol] * len(thresholds))]

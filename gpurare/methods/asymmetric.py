@@ -40,10 +40,31 @@ class AsymmetricKernel(Kernel):
 
 @dataclass(frozen=True)
 class Asymmetric(Simulator):
-    """Draws one increment from the tail P(X > x)^theta, and requires it to be the largest.
+    """Draws one increment from a heavier law, and requires it to be the largest. For sums with one big jump.
 
-    `theta` defaults to -1 / log P(X > b). For the paper's Pareto and Weibull laws that is its
-    cross-entropy choice, and it does not depend on the unit.
+    Parameters
+    ----------
+    theta : float, optional
+        The last increment has the tail P(X > x)^theta. The default is -1 / log P(X > b). For the paper's Pareto and
+        Weibull laws that is its cross-entropy choice, and it does not depend on the unit.
+
+    Notes
+    -----
+    With V the tail probability at the last increment, a replicate is n V^(1 - theta) / theta if that increment is the
+    largest and the sum passes b, and else 0.
+
+    References
+    ----------
+    S. Asmussen and D. P. Kroese, Improved algorithms for rare event simulation with heavy tails, Advances in Applied
+    Probability 38(2), 545-558, 2006. Equation (1.2).
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lomax(2), 10), gr.methods.Asymmetric()
+    >>> print(f"{gr.tail_probability(model, 1e4, method=method, rtol=0.003, rng=1):.1e}")
+    1.0e-07
     """
 
     name = "asymmetric"

@@ -65,10 +65,31 @@ def _with_control(part: Part, mean_count: float) -> Part:
 
 @dataclass(frozen=True)
 class Conditional(Simulator):
-    """Averages n P(X > max(M, b - S)), with M and S the maximum and sum of n - 1 increments.
+    """Integrates the largest increment out. The fastest method for sums with one big jump.
 
-    `count` says how a random count is drawn: "size_biased" (in proportion to n P(N = n)),
-    "plain", "control_variate", or "stratified" into at most `strata` strata, proportionally.
+    Parameters
+    ----------
+    count : {"size_biased", "plain", "control_variate", "stratified"}
+        How a random count is drawn. The first is in proportion to n P(N = n), and the others are the paper's.
+    strata : int
+        The most strata of a stratified count, which are sampled proportionally.
+
+    Notes
+    -----
+    A replicate is n P(X > max(M, b - S)), with M and S the maximum and the sum of n - 1 increments.
+
+    References
+    ----------
+    S. Asmussen and D. P. Kroese, Improved algorithms for rare event simulation with heavy tails, Advances in Applied
+    Probability 38(2), 545-558, 2006. Equation (1.3) and Section 4.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lomax(2), stats.geom(0.1)), gr.methods.Conditional(count="stratified")
+    >>> print(f"{gr.tail_probability(model, 1e4, method=method, rtol=0.003, rng=1):.1e}")
+    1.0e-07
     """
 
     name = "conditional"

@@ -80,7 +80,20 @@ class CrudeLinesKernel(Kernel):
 
 @dataclass(frozen=True)
 class Crude(Simulator):
-    """The share of plain draws that pass the threshold. It needs about 1 / (p rtol^2) replicates."""
+    """Plain Monte Carlo, for sums, portfolios, and walks with a horizon.
+
+    Notes
+    -----
+    A replicate is 1 if plain draws pass the threshold, and else 0. A probability p needs about 1 / (p rtol^2) of them.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.norm(), 9), gr.methods.Crude()
+    >>> print(f"{gr.tail_probability(model, 3, method=method, rtol=0.003, rng=1):.1e}")
+    1.6e-01
+    """
 
     name = "crude"
     reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)

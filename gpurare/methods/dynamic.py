@@ -75,10 +75,37 @@ def _best_tolerance(goal: SumGoal, alpha: float) -> float:
 class Dynamic(Simulator):
     """At each step, with some probability, draws the increment above a times the gap that is left.
 
-    For regularly varying tails. a is `a0` for counts up to `switch_count` (the paper's K) and `a1`
-    above. By default Section 5 sets all three, so that the second moment is within `tolerance` of
-    the least possible as the threshold grows. The tolerance defaults to the paper's 0.01, or more at
-    a threshold so low that this would leave rare large weights. `tail_index` defaults to the law's own.
+    For sums with regularly varying tails.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        How far above the least possible the second moment may lie as the threshold grows. The default is the
+        paper's 0.01, or more at a threshold so low that this would leave rare large weights.
+    tail_index : float, optional
+        The alpha of a tail x^-alpha. By default the law's own.
+    a0, a1 : float, optional
+        The a for counts up to `switch_count`, and above it.
+    switch_count : int, optional
+        The paper's K. By default its Section 5 sets this, `a0` and `a1` from the tolerance.
+
+    Notes
+    -----
+    With r further steps to come and c = a^(-alpha / 2), a step is such a jump with the probability c / (r c + 1). The
+    last is integrated out. A replicate is the likelihood ratio times the tail at the gap that is left.
+
+    References
+    ----------
+    P. Dupuis, K. Leder and H. Wang, Importance sampling for sums of random variables with regularly varying tails, ACM
+    Transactions on Modeling and Computer Simulation 17(3), 2007. Sections 2.1, 3.2, 4 and 5.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lomax(2), stats.geom(0.1)), gr.methods.Dynamic(tolerance=0.1)
+    >>> print(f"{gr.tail_probability(model, 1e4, method=method, rtol=0.003, rng=1):.1e}")
+    1.0e-07
     """
 
     name = "dynamic"

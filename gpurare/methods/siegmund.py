@@ -34,7 +34,26 @@ def _conjugate(gain: Law, cost: Law | None) -> tuple[float, float, list[Law]]:
 
 @dataclass(frozen=True)
 class Siegmund(Simulator):
-    """Tilts the increments by the root of E exp(theta X) = 1, which makes the walk cross for certain."""
+    """Tilts the increments so that the walk crosses for certain. For all-time maxima with light tails.
+
+    Notes
+    -----
+    With theta the positive root of E exp(theta X) = 1, the increments have the density exp(theta x) f(x). A replicate
+    is exp(-theta S), with S the first partial sum past the threshold.
+
+    References
+    ----------
+    J. Blanchet and P. Glynn, Efficient rare-event simulation for the maximum of heavy-tailed random walks, Annals of
+    Applied Probability 18(4), 1351-1378, 2008. End of Section 2.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Queue(stats.expon(), 2), gr.methods.Siegmund()
+    >>> print(f"{gr.tail_probability(model, 40, method=method, rtol=0.003, rng=1):.1e}")
+    2.9e-15
+    """
 
     name = "siegmund"
     reach = (Kind.FOR_EVER,)

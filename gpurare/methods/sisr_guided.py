@@ -70,12 +70,38 @@ class GuidedKernel(ParticleKernel):
 
 @dataclass(frozen=True)
 class SisrGuided(ParticleMethod):
-    """Steers each path by Rozovskii's approximation (4.2) of its chance to end above the threshold.
+    """Steers each path by Rozovskii's approximation of its chance to end above the threshold. For fixed sums.
 
-    subgroup_size, cv_threshold: as for `Sisr`.
-    grid: the gaps at which the piecewise-constant guide changes, in the increments' unit and after
-        centring, such as the paper's (5.3). By default they grow by the factor `ratio`, from one
-        standard deviation; they are closer where the threshold is within reach of a normal deviation.
+    Parameters
+    ----------
+    subgroup_size : int
+        Particles that resample among themselves, from 2 to 1024.
+    cv_threshold : float
+        Resample when the weights' coefficient of variation passes this; 0 resamples at every step.
+    grid : sequence of float, optional
+        The gaps at which the piecewise-constant guide changes, in the increments' unit and after centring, such as
+        the paper's (5.3).
+    ratio : float
+        By default the gaps grow by this factor, from one standard deviation. They are closer where the threshold
+        is within reach of a normal deviation.
+
+    Notes
+    -----
+    With r steps left and the gap d, the guide is g = r P(X > d) + P(Z > d / (sigma sqrt(r))), for a standard normal Z.
+    A step has a density proportional to f(x) g(d - x), and its normalising constant over the last guide is its weight.
+
+    References
+    ----------
+    H. P. Chan, S. Deng and T. L. Lai, Rare-event simulation of heavy-tailed random walks by sequential importance
+    sampling and resampling, Advances in Applied Probability, 2012. Section 2, (4.2) and (4.4).
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.norm(), 4), gr.methods.SisrGuided()
+    >>> print(f"{gr.tail_probability(model, 4, method=method, rtol=0.003, rng=1):.1e}")
+    2.3e-02
     """
 
     name = "sisr_guided"

@@ -44,10 +44,31 @@ class TwistKernel(Kernel):
 
 @dataclass(frozen=True)
 class Twist(Simulator):
-    """Draws every centred increment from the density c exp(theta min(x, b)) f(x).
+    """Tilts every increment exponentially, up to the threshold. For fixed sums.
 
-    `theta` defaults to the paper's (8), log(1 / (n P(X > b))) / b. Outside the paper's regime
-    (light tails, or a threshold in the bulk) that overshoots, and Chernoff's tilt takes over.
+    Parameters
+    ----------
+    theta : float, optional
+        The default is the paper's (8), log(1 / (n P(X > b))) / b. Outside the paper's regime (light tails, or a
+        threshold in the bulk) that overshoots, and Chernoff's tilt takes over.
+
+    Notes
+    -----
+    The centred increments have the density c exp(theta min(x, b)) f(x). A replicate is
+    c^-n exp(-theta (min(X1, b) + ... + min(Xn, b))) if their sum passes b, and else 0.
+
+    References
+    ----------
+    K. R. A. Murthy and S. Juneja, State-independent importance sampling for estimating large deviation probabilities in
+    heavy-tailed random walks, Tata Institute of Fundamental Research. Algorithm 1, (13) to (15).
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lomax(2), 10), gr.methods.Twist()
+    >>> print(f"{gr.tail_probability(model, 1e4, method=method, rtol=0.003, rng=1):.1e}")
+    1.0e-07
     """
 
     name = "twist"

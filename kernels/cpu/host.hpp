@@ -86,14 +86,17 @@ void interpolate(const double* points, const double* values, int64 panels, doubl
 // `entries` holds each slot's quanta until the slot is filled.
 void alias_table(const double* log_masses, const double* log_proposal, int64 items, int slot_bits, int bits,
                  uint64* entries, double* log_weights) {
+  constexpr uint64 kNoise = 1 << 28;
   const int64 slots = 1ll << slot_bits, capacity = 1ll << (bits - slot_bits);
   const double whole = static_cast<double>(1ll << bits), log_total = log_sum(log_proposal, nullptr, 0.0, items);
   map(log_proposal, log_weights, items, [&](Real logs) { return exp(logs - log_total); });
   double total = 0.0;  // of what rounding has left of 1, which with large logarithms may be far from it
   for (int64 i = 0; i < items; ++i) total += log_weights[i];
+  map(log_weights, log_weights, items,
+      [&](Real share) { return from_bits((bits_of(share * (whole / total)) + kNoise / 2) & ~(kNoise - 1)); });
   int64 *quanta = reinterpret_cast<int64*>(entries), rest = 1ll << bits, most = 0;
   for (int64 i = 0; i < slots; ++i) {
-    const double share = i < items ? log_weights[i] * (whole / total) : 0.0;
+    const double share = i < items ? log_weights[i] + 0.5 : 0.0;
     rest -= quanta[i] = share >= 1.0 ? static_cast<int64>(share) : i < items && log_masses[i] > -__builtin_inf();
     most = quanta[i] > quanta[most] ? i : most;
   }

@@ -133,3 +133,8 @@ def test_an_estimate_is_frozen_plain_data():
 )
 def test_only_supported_digits_are_shown(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_converged_says_whether_rtol_was_met_also_with_set_replicates():
+    found = [gr.tail_probability(MODEL, 200, replicates=3000, rtol=rtol, rng=1) for rtol in (0.1, 1e-4)]
+    assert [(estimate.converged, estimate.warnings) for estimate in found] == [(True, ()), (False, ())]

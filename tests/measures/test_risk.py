@@ -112,3 +112,14 @@ def test_the_plot():
     assert list(estimate.get_ydata()) == [e.value for e in curve]
     np.testing.assert_allclose(approximation.get_ydata(), 10 * stats.lomax(2).sf(approximation.get_xdata()), 1e-9)
     assert curve[1:].plot(axes) is axes
+
+
+@pytest.mark.parametrize("method", ["auto", "transform"])
+def test_several_levels_at_once(method):
+    model, levels = gr.Sum(stats.gamma(2), 10), [0.999, 0.1, 0.9]
+    quantiles, shortfalls = (f(model, levels, method=method, rng=1) for f in (gr.value_at_risk, gr.expected_shortfall))
+    for level, x, quantile, shortfall in zip(levels, stats.gamma(20).ppf(levels), quantiles, shortfalls, strict=True):
+        assert_near(quantile, x, 1e-3)
+        assert_near(shortfall, 20 * stats.gamma(21).sf(x) / (1 - level), 1e-3)
+    assert [line.split()[0] for line in str(shortfalls).splitlines()] == ["level", "0.999", "0.1", "0.9"]
+    assert list(quantiles.plot().lines[0].get_xdata()) == sorted(levels)

@@ -7,13 +7,16 @@ import numpy as np
 from gpurare.core.arrays import Floats, Ints, Words
 from gpurare.core.native import native
 
+_NOISE = 2**28  # of a share's mantissa, rounded away so that equal shares stay equal on every processor
+
 
 @native
 def _alias_table(log_masses: Floats, log_proposal: Floats, slot_bits: int, bits: int) -> tuple[Words, Floats]:
     items, slots, capacity = len(log_masses), 1 << slot_bits, 1 << bits - slot_bits
     proposal = np.exp(log_proposal - log_proposal.max())
     quanta = np.zeros(slots, dtype=np.int64)
-    quanta[:items] = np.maximum(proposal * (2.0**bits / proposal.sum()), log_masses > -np.inf)
+    shares = ((proposal * (2.0**bits / proposal.sum())).view(np.int64) + _NOISE // 2 & -_NOISE).view(np.float64)
+    quanta[:items] = np.maximum(shares + 0.5, log_masses > -np.inf)
     quanta[quanta.argmax()] += (1 << bits) - quanta.sum()
 
     # Lay the short slots' deficits and the full slots' surpluses end to end, and pair them off.

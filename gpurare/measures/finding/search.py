@@ -23,13 +23,12 @@ _SURE_SIGN, _SURE_FALL = 4 * COARSE, 6 * COARSE  # about four standard errors of
 _NEAR = 0.4  # a height from which `settle` reaches the root in one round
 _LEAST_MOVE = 0.3  # in height, so that each move measures the slope
 _LEAP = 4  # the most that a step may grow, or an unseen slope be lowered, at once
-_PROBE = 3  # the first slope is measured over a step this many times shorter
 _BISECT_EVERY = 4  # moves, since secants can creep along a bracket
 _PATIENCE = 12  # moves, after which a slope that has not been seen is given up on
 _STEP_LIKE = 1e-6  # of the first step: a bracket this narrow with no small height in it holds a jump
 _MOST_MOVES, _MOST_ROUNDS = 80, 8
 
-_SIDE = 0.25  # how far in height the parabola's outer points lie from its middle
+SIDE = 0.25  # how far in height the parabola's outer points lie from its middle
 _OUTER_SLACK = 4  # they give only the slope, so they may have this many times the error
 _AIM = 0.9  # of the tolerance, which leaves room for the parabola's own error
 _NEAR_ZERO = 0.25  # in height from the root: a quantile nearer to 0 is found as well as one this far away
@@ -89,11 +88,24 @@ class Search:
             return [-LARGEST_LOG] * len(us)
         return [log_odds(tail) - log_odds(self.p) for tail in tails]
 
-    def approach(self, u: float, step: float) -> tuple[float, float]:
+    def places(self, u: float, span: float) -> list[float]:
+        return [self.scale.x(place) for place in (u - span, u, u + span)]
+
+    def at_once(self, u: float, span: float, rtol: float, log_error: float | None) -> Quantile | None:
+        """If the first guess is so good that the survey of `places` serves the last run too."""
+        parabola = _Parabola.through(*self._rough_heights(u - span, u, u + span))
+        if not (SIDE / 2 < parabola.fall < 2 * SIDE and abs(parabola.root) < 1):
+            return None
+        if parabola.model_error > self._wanted(u, span, parabola.fall / span, rtol, log_error)[0] / 2:
+            return None
+        return self.settle(u, parabola.fall / span, rtol, log_error, None, span)
+
+    def approach(self, u: float, step: float, span: float) -> tuple[float, float]:
         """A point near the root and the slope there, by secants kept inside a bracket. A step has an infinite one."""
-        low, high, (height, beside) = -math.inf, math.inf, self._rough_heights(u, u + step / _PROBE)
+        first = (u - span, u, u + span)[not self.tails.shares_surveys :]
+        low, high, (*_, height, beside) = -math.inf, math.inf, self._rough_heights(*first)
         first_step, slope_seen = step, height - beside > _SURE_FALL
-        slope = _PROBE * (height - beside) / step if slope_seen else 1 / step
+        slope = (height - beside) / span if slope_seen else 1 / step
         for moves in range(_MOST_MOVES):
             is_near = abs(height) < _NEAR and (slope_seen or moves > _PATIENCE)
             if is_near or math.isnan(height) or (moves and self.tails.session.expired):
@@ -116,21 +128,33 @@ class Search:
             u, height, step = after, height_after, max(step, abs(after - u))
         raise InputError("the quantile at this level lies past what a floating-point number can hold or resolve")
 
+    def _wanted(
+        self, u: float, span: float, slope: float, rtol: float, log_error: float | None
+    ) -> tuple[float, float, float]:
+        """The error that a height may have; dx/du; and the size that a quantile near 0 is taken to have."""
+        stretch = self.scale.stretch(u, _TANGENT * span)
+        least_size = _NEAR_ZERO * stretch / slope if self.scale.low < 0 < self.scale.high else 0.0
+        size = max(abs(self.scale.x(u)), least_size)
+        return log_error or min(_AIM * rtol * size * slope / stretch, COARSE), stretch, least_size
+
     def settle(
-        self, u: float, slope: float, rtol: float, log_error: float | None, replicates: int | None
+        self,
+        u: float,
+        slope: float,
+        rtol: float,
+        log_error: float | None,
+        replicates: int | None,
+        first_span: float = 0,
     ) -> Quantile | None:
         """To `rtol` in x, or to `log_error` in height. The three points move until the root is near their middle.
 
         None if the tail is not smooth enough for a parabola.
         """
-        scale, p, session, side, spent = self.scale, self.p, self.tails.session, _SIDE, 0
+        scale, p, session, side, spent = self.scale, self.p, self.tails.session, SIDE, 0
         for _ in range(_MOST_ROUNDS):
-            span, x = side / slope, scale.x(u)
-            stretch = scale.stretch(u, _TANGENT * span)
-            least_size = _NEAR_ZERO * stretch / slope if scale.low < 0 < scale.high else 0.0
-            wanted = log_error or min(_AIM * rtol * max(abs(x), least_size) * slope / stretch, COARSE)
-            outer = min(_OUTER_SLACK * wanted, COARSE) * side / _SIDE
-            places = [scale.x(u - span), x, scale.x(u + span)]
+            span, first_span = first_span or side / slope, 0
+            wanted, stretch, least_size = self._wanted(u, span, slope, rtol, log_error)
+            outer, places = min(_OUTER_SLACK * wanted, COARSE) * side / SIDE, self.places(u, span)
             results = self.tails.at(places, [error * (1 - p) for error in (outer, wanted, outer)], replicates)
             left, middle, right = (log_odds(result.value) - log_odds(p) for result in results)
             errors = np.array([r.error / max(r.value * (1 - r.value), TINY) for r in results])

@@ -92,7 +92,31 @@ def _largest_fall(goal: SumGoal) -> float:
 class Banded(Surveyor):
     """Stays efficient whether one big jump, several, or a shift of all increments brings the event about.
 
-    `bands` is the most bands between the typical maximum and half the threshold.
+    For sums, portfolios, and walks with a horizon.
+
+    Parameters
+    ----------
+    bands : int
+        The most bands between the typical maximum and half the threshold.
+
+    Notes
+    -----
+    The second largest increment M is stratified into bands. In each, one increment is drawn from the band and n - 2
+    from the law cut off above it, all tilted. With S their sum, L their likelihood ratio and J the number in the band,
+    a replicate is n (n - 1) L P(X > max(M, b - S)) / J. The manual's page on `banded` derives it.
+
+    References
+    ----------
+    S. Asmussen and D. P. Kroese, Improved algorithms for rare event simulation with heavy tails, Advances in Applied
+    Probability 38(2), 545-558, 2006. The identity is its (1.3).
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.weibull_min(0.75), 10), gr.methods.Banded(bands=8)
+    >>> print(f"{gr.tail_probability(model, 120, method=method, rtol=0.003, rng=1):.1e}")
+    8.0e-14
     """
 
     name = "banded"

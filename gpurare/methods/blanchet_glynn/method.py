@@ -161,11 +161,33 @@ def _depth_for(log_v: float) -> float:
 class BlanchetGlynn(Simulator):
     """Conditions every step on an approximation v of the chance to cross later.
 
-    For long-tailed increments with a negative mean.
+    For the all-time maximum of long-tailed increments with a negative mean.
 
-    solve: take v from a rough numerical solution, which holds in heavy traffic and for nearly light
-        tails too. Otherwise v is the paper's integrated tail, shifted by an a* that is found for it.
-    a_star: the paper's v with this shift, at most 0 and in the increments' unit.
+    Parameters
+    ----------
+    a_star : float, optional
+        Use the paper's v with this shift, at most 0 and in the increments' unit.
+    solve : bool
+        Take v from a rough numerical solution, which holds in heavy traffic and for nearly light tails too.
+        Otherwise v is the paper's integrated tail, shifted by an a* that is found for it.
+
+    Notes
+    -----
+    At the distance d from the threshold, a step has the density f(x) v(d - x) / w(d), where w(d) = E v(d - X).
+    A replicate is the product of w(d) / v(d - x) along the path.
+
+    References
+    ----------
+    J. Blanchet and P. Glynn, Efficient rare-event simulation for the maximum of heavy-tailed random walks, Annals of
+    Applied Probability 18(4), 1351-1378, 2008. Algorithm 1.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Queue(stats.weibull_min(0.5, scale=0.25), 1), gr.methods.BlanchetGlynn()
+    >>> print(f"{gr.tail_probability(model, 250, method=method, rtol=0.003, rng=1):.1e}")
+    6.9e-13
     """
 
     name = "blanchet_glynn"

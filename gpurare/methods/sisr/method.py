@@ -39,15 +39,42 @@ def _standardised(law: Law, n: int, threshold: float) -> tuple[Law, float, float
 class Sisr(ParticleMethod):
     """Resamples paths whose increments stay below a cut, and adds importance sampling of the rest.
 
-    The options refer to increments with mean 0 and variance 1, and b to the threshold on that scale.
+    For fixed sums, and maxima over a horizon. The options refer to increments with mean 0 and variance 1, and b to the
+    threshold on that scale.
 
-    subgroup_size: particles that resample among themselves, from 2 to 1024.
-    cv_threshold: resample when the weights' CV passes this; 0 resamples at every step.
-    parts: 2 (Section 3.1) or 4 (Section 4.2, for sums). By default 2 for regularly varying tails.
-    cut: the cut as a fraction of b. By default 0.4 with two parts and 0.5 with four.
-    mixture: the paper's r, the weight of the law itself in the proposal (3.4). By default the paper's
-        0.9, rising for long paths so that each takes about five steps from the other part.
-    theta: the tilt. By default -log P(X > b) / b, or Chernoff's tilt if that is smaller.
+    Parameters
+    ----------
+    subgroup_size : int
+        Particles that resample among themselves, from 2 to 1024.
+    cv_threshold : float
+        Resample when the weights' coefficient of variation passes this; 0 resamples at every step.
+    parts : {2, 4}, optional
+        That of Section 3.1 or, for sums, of Section 4.2. By default 2 for regularly varying tails.
+    cut : float, optional
+        As a fraction of b. By default 0.4 with two parts and 0.5 with four.
+    mixture : float, optional
+        The paper's r, the weight of the law itself in the proposal (3.4). By default the paper's 0.9, rising for
+        long paths so that each takes about five steps from the other part.
+    theta : float, optional
+        The tilt. By default -log P(X > b) / b, or Chernoff's tilt if that is smaller.
+
+    Notes
+    -----
+    A step x from the proposal q has the resampling weight exp(theta x) f(x) / q(x) below the cut, and 0 above it. A
+    subgroup's estimate is the product of its mean weights, times its mean of exp(-theta S) on the event.
+
+    References
+    ----------
+    H. P. Chan, S. Deng and T. L. Lai, Rare-event simulation of heavy-tailed random walks by sequential importance
+    sampling and resampling, Advances in Applied Probability, 2012. Sections 3.1, 3.2, 4.2 and 5.2.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lomax(2), 10), gr.methods.Sisr(subgroup_size=200)
+    >>> print(f"{gr.tail_probability(model, 1e4, method=method, rtol=0.003, rng=1):.1e}")
+    1.0e-07
     """
 
     name = "sisr"

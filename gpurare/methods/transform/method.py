@@ -130,9 +130,28 @@ class _Solving(Solving):
 
 @dataclass(frozen=True)
 class Transform(Solver):
-    """Inverts the sum's Fourier transform along a tilted line, with no simulation.
+    """Inverts the Fourier transform of a sum or a portfolio along a tilted line, with no simulation.
 
     Its cost does not grow with the number of terms, and its error is relative at any depth.
+
+    Notes
+    -----
+    A term above a cap c passes b alone. With G the count's generating function and phi(s) = E[exp(s X); X <= c], the
+    rest of the tail is the integral of G(phi(s)) exp(-s b) / (2 pi s) along s = theta + i omega, at Chernoff's theta.
+    The manual's page on `transform` derives it.
+
+    References
+    ----------
+    K. R. A. Murthy and S. Juneja, State-independent importance sampling for estimating large deviation probabilities in
+    heavy-tailed random walks, Tata Institute of Fundamental Research. The twist, there applied to draws.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> from scipy import stats
+    >>> model, method = gr.Sum(stats.lognorm(1), stats.poisson(1e6)), gr.methods.Transform()
+    >>> print(f"{gr.tail_probability(model, 1.7e6, method=method, rtol=0.003, rng=1):.1e}")
+    1.3e-21
     """
 
     name = "transform"
