@@ -76,3 +76,8 @@ def test_a_docstring_names_every_parameter_and_its_example_runs(thing, folder):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"(\w+)$", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE)
+    assert {thing.__name__ for thing in PUBLIC} <= set(listed)

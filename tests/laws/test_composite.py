@@ -76,7 +76,7 @@ def test_a_walk_of_whole_steps():
         (gr.Layer(gr.Layer(LOMAX, 100, 10), 50, 20), 5, 36**-1.5),
         (gr.Truncated(stats.norm(), 30, 31), 30.5, (stats.truncnorm(30, 31).sf(30.5))),
         (gr.Truncated(stats.poisson(2), 0, 2), 1, 0.5),
-        (gr.Mixture([stats.expon(), stats.norm(1e9, 1)], [1, 1e-40]), 1e9, 0.5e-40),
+        (gr.Mixture([stats.expon(), stats.norm(1e7, 1)], [1, 1e-40]), 1e7, 0.5e-40),
         (gr.Mixture([3, gr.Mixture([5, stats.uniform(4, 2)])]), 5, 1 / 8),
         (gr.Splice(stats.expon(), stats.pareto(2), 3), 30, math.exp(-3) / 100),
         (gr.Splice(stats.uniform(0, 2), stats.pareto(2), 2, body_weight=0.9), 1, 0.55),

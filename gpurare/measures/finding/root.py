@@ -26,12 +26,15 @@ _NARROW = 1e-11  # of the step: the least error of a root
 class Root:
     def __init__(self, tails: Tails, p: float, scale: Scale):
         self.tails, self.p, self.scale, self.rtol = tails, p, scale, _ROUGH
+        self._known: dict[tuple[float, float], Result] = {}  # asked again, another inversion might give another sign
 
     def _result(self, u: float) -> Result:
-        try:
-            return self.tails.solved(self.scale.x(u), self.rtol)
-        except TooSmall:
-            return Result(0.0)
+        if (u, self.rtol) not in self._known:
+            try:
+                self._known[u, self.rtol] = self.tails.solved(self.scale.x(u), self.rtol)
+            except TooSmall:
+                self._known[u, self.rtol] = Result(0.0)
+        return self._known[u, self.rtol]
 
     def _height(self, u: float) -> float:
         return log_odds(self._result(u).value) - log_odds(self.p)
