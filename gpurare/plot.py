@@ -115,7 +115,7 @@ def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax
     _with_band(ax, x, value, np.maximum(low, value / 100), high)
     limits = ax.get_ylim()
     grid = np.geomspace(x[0], x[-1], 48) if x[0] > 0 else np.linspace(x[0], x[-1], 48)
-    if (approximation := _one_big_jump(model, grid)) is not None:
+    if (approximation := _one_big_jump(model, grid)) is not None and (approximation > limits[0]).any():
         ax.plot(grid, np.where(approximation > 0, approximation, np.nan), "--", color="0.4", label="one big jump")
         ax.set_ylim(limits)  # with a light tail the approximation lies far below
     if isinstance(model, Portfolio):

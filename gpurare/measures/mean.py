@@ -45,15 +45,15 @@ def stop_loss(tails: Tails, x: float, rtol: float, decay_length: float | None = 
     return TailIntegral(tails, x, decay_length or _decay_length(tails, x)).run(rtol, replicates)
 
 
-def _by_difference(tails: Tails, low: float, high: float, rtol: float) -> Result | None:
-    """None if the two stop-losses cancel too far."""
+def _by_difference(tails: Tails, low: float, high: float, rtol: float, most: float) -> Result | None:
+    """None if the two stop-losses cancel too far. `most` bounds the answer."""
     rtols = [_AIM * rtol, ROUGH]
     for _ in range(_MOST_ROUNDS):
         ends = [stop_loss(tails, x, wanted) for x, wanted in zip((low, high), rtols, strict=True)]
         value, error = ends[0].value - ends[1].value, math.hypot(ends[0].error, ends[1].error)
         if error <= rtol * value or tails.session.expired or tails.session.settings.replicates:
             return merged(max(value, 0.0), error, ends) if value > 0 or tails.session.expired else None
-        size = max(value, error)
+        size = min(max(value, error), most)
         if ends[0].value > _MOST_CANCELLATION * size or any(end.doubts for end in ends):
             return None
         rtols = [min(_AIM * rtol * size / max(end.value, TINY), ROUGH) for end in ends]
@@ -79,7 +79,7 @@ def layer_mean(tails: Tails, low: float, high: float, rtol: float) -> Result:
     first, last = tails.at([low], [ROUGH])[0].value, tail_or_zero(tails, high, ROUGH).value
     is_steep = first > _STEEP * last
     has_both = tails.form.has_mean and tails.gives_excess and (is_steep or tails.may_solve)
-    if has_both and (found := _by_difference(tails, low, high, rtol)) is not None:
+    if has_both and (found := _by_difference(tails, low, high, rtol, first * (high - low))) is not None:
         return found
     if _has_jumps(tails, low, rtol):
         return by_strata(tails, low, high, rtol, min(tails.form.guess(1 / 2).spread, high - low))

@@ -29,7 +29,8 @@ def tail_or_zero(tails: Tails, x: float, rtol: float, replicates: int | None = N
 
 
 def merged(value: float, error: float, results: list[Result]) -> Result:
-    methods = [result.method for result in results if result.method != "exact"]
+    """Named for the method that gave most of the results' worth."""
+    methods = [result.method for result in sorted(results, key=lambda r: -r.value) if result.method != "exact"]
     found = Result(value, error, sum(result.replicates for result in results), methods[0] if methods else "exact")
     return found.doubting(*(doubt for result in results for doubt in result.doubts))
 

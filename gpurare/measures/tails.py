@@ -28,6 +28,7 @@ _SLOW = 2**27  # and past this the solver may take its finest grids, which need 
 _FIRST_RUN = 1.5  # times its survey's work, which no simulation can do with less than
 _SETTLING = 8  # a survey that may only decide gets this share of the quick work
 _WITNESS = 0.2  # of a named method's tolerance, for the solver that audits it
+_ROUGH_WITNESS = 0.03  # failing that: it still shows a gross fault
 _LOOSER_GOAL = 10  # times the tolerance: a goal drops only a hundredth of its own
 _ROUGH_SLACK = 1.5  # times the tolerance, for a survey that stands in for a step of a search
 
@@ -198,7 +199,8 @@ class Tails:
                 survey.settle()
         witness = None
         if self.session.settings.method is not None and self.solving is not None:
-            witness = self._attempt(thresholds, _WITNESS * rtols, excess, quick=True)
+            attempt = partial(self._attempt, thresholds, excess=excess, quick=True)
+            witness = attempt(_WITNESS * rtols) or attempt(np.maximum(rtols, _ROUGH_WITNESS))
         simulation = Simulation(goal, self.method, survey, self.session, rtols, _columns(witness) if witness else None)
         simulation.refine() if replicates is None else simulation.complete(replicates)
         yield from simulation.results()

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -132,3 +133,11 @@ def test_a_law_of_ones_own_with_an_atom_is_pointed_to_layer(end):
 
     with pytest.raises(gr.InputError, match="use Layer"):
         gr.tail_probability(gr.Sum(Capped(a=0, b=end), 3), 20)
+
+
+def test_a_cliff_that_doubles_cannot_resolve_does_not_make_the_table_swing():
+    parts, weights = [stats.truncpareto(2.92, 961), stats.weibull_min(0.807)], [0.9875, 0.0125]
+    law = gr.Mixture(parts, weights)
+    assert gr.tail_probability(law, 961 - 1e-10).value < parts[0].sf(961 - 1e-8)
+    shortfall = partial(gr.expected_shortfall, gr.Sum(law, 3), 0.999, rng=1)
+    assert_near(shortfall(method="banded"), shortfall(method="transform", rtol=1e-6).value, 1e-3)

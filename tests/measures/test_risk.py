@@ -123,3 +123,11 @@ def test_several_levels_at_once(method):
         assert_near(shortfall, 20 * stats.gamma(21).sf(x) / (1 - level), 1e-3)
     assert [line.split()[0] for line in str(shortfalls).splitlines()] == ["level", "0.999", "0.1", "0.9"]
     assert list(quantiles.plot().lines[0].get_xdata()) == sorted(levels)
+
+
+@pytest.mark.parametrize("quantile", [1.002, 1.005, 1.01])
+def test_a_quantile_just_past_a_cliff(quantile):
+    mean = 1e-4  # so one term ends at 1, and only two or three go further
+    tail = stats.poisson.pmf([2, 3], mean) @ [(2 - quantile) ** 2 / 2, 1 - quantile**3 / 6]
+    found = gr.value_at_risk(gr.Sum(stats.uniform(), stats.poisson(mean)), 1 - tail, rtol=0.003, rng=1)
+    assert_near(found, quantile, 0.003)

@@ -145,3 +145,12 @@ def test_twisting_an_infinite_density():
 def test_a_law_too_narrow_to_centre_is_refused():
     with pytest.raises(gr.InputError, match="cannot be shifted"):
         gr.tail_probability(gr.Sum(stats.gamma(0.01), 20), 25, method="twist")
+
+
+@pytest.mark.parametrize("lines", [1, 2])
+def test_a_count_far_wider_than_its_sum_can_tell_apart(lines):
+    count, threshold, n = stats.nbinom(0.3, 5e-4), 150_000, np.arange(1, 150_000)
+    model = gr.Sum(stats.gamma(4), count)
+    model = model if lines == 1 else model + gr.Sum(stats.gamma(2), 2)
+    truth = count.pmf(n) @ stats.gamma.sf(threshold, 4 * (n + lines - 1))
+    assert_near(gr.tail_probability(model, threshold, method="banded", rtol=0.02, rng=1), truth, 0.02)

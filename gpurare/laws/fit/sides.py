@@ -19,6 +19,7 @@ _WORST_ERROR = 1e-6  # a table ends where its source is noisier than this
 _UNDERFLOW = -706.0  # the logarithm below which a double loses digits
 _DENSITY_FLOOR = -735.0
 _ABOVE_ROUNDING = -18.0  # down to this log tail, 1 - F keeps eight digits
+_WILD = 0.01  # an error in the log tail at which a panel's polynomial may swing far outside its values
 _PROBES = np.expm1(np.linspace(0, math.log1p(1400), 56)) / 2
 
 
@@ -267,6 +268,9 @@ def build_side(axis: Axis, panels: Panels, log_total: float) -> Side:
     nodes = panels.nodes
     log_tail = np.minimum.accumulate(panels.log_tail.ravel()).reshape(nodes.shape) - log_total
     width = nodes[:, -1] - nodes[:, 0]
+    if (is_wild := interpolate(nodes, log_tail)[1] > _WILD).any():  # a cliff that doubles cannot resolve
+        straight = log_tail[:, :1] + (log_tail[:, -1:] - log_tail[:, :1]) * (nodes - nodes[:, :1]) / width[:, None]
+        log_tail = np.where(is_wild[:, None], straight, log_tail)
     hazard = (log_tail[:, :1] - log_tail) @ piecewise.DERIVATIVE / width[:, None]
     secant = (log_tail[:, 0] - log_tail[:, -1]) / width
     hazard = np.where(width[:, None] < 1e-7, secant[:, None], hazard)

@@ -35,6 +35,7 @@ _NEAR_ZERO = 0.25  # in height from the root: a quantile nearer to 0 is found as
 _WIDER = 3  # times the span, when the three heights do not differ
 _BENT_WITHIN = 1.5  # the t up to which the parabola is trusted over the straight line
 _CUBIC_BY_BEND, _CUBIC_BY_FALL = 8, 1 / 20  # see `_Parabola.model_error`
+_KINKED = 1 / 4  # of the fall: with more bend, the slope at the root may be that of either side alone
 _TANGENT = 1 / 8  # of the span, over which dx/du is taken
 
 
@@ -64,6 +65,12 @@ class _Parabola(NamedTuple):
         """The error of h at the root, from those of the three heights and Lagrange's weights."""
         t = self.root
         return float(np.hypot.reduce(np.array([t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2]) * errors))
+
+    def error(self, errors: Floats) -> float:
+        """That of the root, in t."""
+        noise, is_kinked = self.noise(errors), abs(self.bend) > _KINKED * self.fall
+        fall = max(self.fall - abs(self.bend), min(noise, self.fall), TINY) if is_kinked else self.fall
+        return math.hypot(noise, self.model_error) / fall
 
     @property
     def model_error(self) -> float:
@@ -168,7 +175,7 @@ class Search:
 
             parabola = _Parabola.through(left, middle, right)
             t, slope, noise, misfit = parabola.root, parabola.fall / span, parabola.noise(errors), parabola.model_error
-            found = centre._replace(value=scale.x(u + t * span), error=math.hypot(noise, misfit) / slope * stretch)
+            found = centre._replace(value=scale.x(u + t * span), error=parabola.error(errors) * span * stretch)
             hazard, is_inside = (1 - p) * slope / stretch, abs(t) < 1
             if replicates or log_error:
                 is_done = is_inside and (not replicates or misfit <= noise / 2)

@@ -21,7 +21,7 @@ from gpurare.laws.device.cells import Cells
 from gpurare.laws.law import Law
 from gpurare.methods.banded.bands import RARE, Bands
 from gpurare.methods.banded.strata import Stratum, strata_of
-from gpurare.methods.banded.tilts import COUNT_GROUPS, NEGLIGIBLE, best_tilts
+from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts, grouped_for_tuning
 from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.payoff import EXCESS, LARGEST_EXPONENT, TAIL, Payoff
 from gpurare.problems.portfolios import PortfolioGoal
@@ -133,14 +133,15 @@ class _Banding:
 
     def __init__(self, law: Law, counts: Counts, cuts: Floats, log_rare: float):
         self.law, self.counts = law, counts
-        whole = Bands.of(law, max(counts.mean / counts.total, 1), max(law.log_tail(law.centre + cuts[-1]), log_rare), 1)
+        n = max(counts.mean / counts.total, 1)
+        whole = Bands.of(law, n, max(law.log_tail(law.centre + cuts[-1]), log_rare), 1)
         lump = len(whole.x) - 1
         inner = np.clip(np.searchsorted(whole.x, law.centre + cuts[:-1]), 1, lump)
         edges = np.concatenate([[0], inner, [lump, lump + 1]])
         self.bands = replace(whole, edges=np.unique(edges))
         self.own = np.searchsorted(self.bands.edges, edges[1:]) - 1  # its own last band within each of the portfolio's
         self.is_empty = np.diff(edges) == 0
-        self.sizes, self.log_masses = counts.coarse(COUNT_GROUPS)
+        self.sizes, self.log_masses = grouped_for_tuning(counts, *law.typical_moments(n))
 
     def cumulants(self, tilts: Floats) -> Floats:
         """(3, tilts, bands): the logs of E e^(t S), of the tilted mean count over phi, and of that in the band."""

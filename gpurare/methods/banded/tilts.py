@@ -14,11 +14,21 @@ from gpurare.methods.banded.bands import Bands
 from gpurare.problems.sums import SumGoal
 
 _LOW_MAXIMUM = 3.0  # increments expected above a low but typical maximum
-COUNT_GROUPS = 48  # are enough to tune by
+_FEWEST_GROUPS = 48  # of counts, to tune by
 _ZOOMS = 6  # each makes the grid of tilts three times finer near the best ones
 _PREFER_GENTLE = 1e-9  # breaks ties between tilts
 NEGLIGIBLE = 14.0  # a band whose estimate is e^14 below the largest is not tuned further
 _ROUNDS_AWAY = 1e12  # differences of cumulants this large are rounding noise
+
+
+def grouped_for_tuning(counts: Counts, mean: float, deviation: float) -> tuple[Floats, Floats]:
+    """The mean count and log probability of groups that the sum cannot tell apart, given its terms' moments.
+
+    A wider group would hide that its highest counts reach the threshold with no tilt at all.
+    """
+    blur = math.sqrt(max(counts.last, 1)) * deviation  # of the sum
+    needed = 2 * len(counts.log_pmf) * abs(mean) / blur if blur > 0 else math.inf  # half the groups are evenly spaced
+    return counts.coarse(int(max(min(needed, len(counts.log_pmf)), _FEWEST_GROUPS)))
 
 
 def least_maxima(goal: SumGoal, bands: Bands) -> Floats:
@@ -107,7 +117,7 @@ def best_tilts(
 
 
 def best_tilts_for_sum(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Profile, Ints, Floats]:
-    (sizes, log_masses), least = pairs.coarse(COUNT_GROUPS), least_maxima(goal, bands)
+    (sizes, log_masses), least = grouped_for_tuning(pairs, *goal.moments), least_maxima(goal, bands)
 
     def cumulants_at(tilts: Floats) -> Floats:
         in_band, below = bands.log_mgfs(tilts)
