@@ -83,3 +83,13 @@ def test_the_command_and_the_batch_row(cli, tmp_path):
     assert cli("batch", tmp_path / "jobs.csv", "-o", tmp_path / "results.jsonl")[0] == 0
     record = json.loads((tmp_path / "results.jsonl").read_text())
     assert (record["quantity"], record["value"]) == ("expected_value", pytest.approx(20, rel=1e-9, abs=0))
+
+
+@pytest.mark.parametrize("method", ["auto", "banded"])
+@pytest.mark.parametrize("attachment", [2 - 1e-9, 2, 2 + 1e-6])
+def test_a_stop_loss_beside_a_multiple_of_the_limit(method, attachment):
+    full, part, count = 0.999, stats.uniform(), stats.poisson(1e-4)
+    model = gr.Layer(gr.Sum(gr.Mixture([1.0, part], [full, 1 - full]), count), attachment=attachment)
+    third = full**3 * (3 - attachment) + 3 * full**2 * (1 - full) / 2
+    truth = count.pmf([2, 3, 4]) @ [full**2 * max(2 - attachment, 0), third, 2]
+    assert_near(gr.expected_value(model, method=method, rtol=0.01, rng=1), truth, 0.01, 1e-5)

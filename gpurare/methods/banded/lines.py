@@ -238,7 +238,7 @@ class _Book:
         )
         choices = _choice(in_band, may_force), _choice(by_line, has_terms)
         kernel = BandedLinesKernel(lines, len(lines), self.goal.by_line, *choices, stratum.left_to_other)
-        ceiling = 0.0 if self.goal.excess else math.exp(min(stratum.log_bound, 0.0))
+        ceiling = math.exp(min(stratum.log_bound, 0.0)) * (self.goal.problem.spread if self.goal.excess else 1.0)
         return Part(kernel, 3 * sum(drawn) + _LINE_COST * len(lines) + _END_COST, ceiling=ceiling)
 
 

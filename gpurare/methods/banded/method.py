@@ -37,6 +37,7 @@ from gpurare.problems.walks import WalkGoal
 _MOST_BANDS = 256
 _END_COST = 12  # of a replicate's count, its forced increment and its look-up in the tail, in draws
 _TUNED_ODDS = 15  # of the tuned proposal for the count: the rest bounds the weights where the tuning is wrong
+_NEXT_COUNTS, _LOG_NEXT_SHARE = 2, -4.0  # those above the likeliest count get at least this share of its draws
 _LOG_UNSEEN, _DEVIATIONS = -14.0, 5.0  # a sum that is low by one such term, or by this much, is one in a million
 _LOOSEST_CEILING = 30.0  # how far in log a ceiling is taken to lie above the answer, at the most
 
@@ -86,6 +87,16 @@ def _largest_fall(goal: SumGoal) -> float:
     lowest = 0.0 if law.low >= 0 else min(lowest - _DEVIATIONS * deviation * math.sqrt(n), 0.0)
     typical, low = law.table.log_tail(goal.thresholds[-1] - np.array([(n - 1) * mean, lowest])).tolist()
     return -math.expm1(min(low - typical, 0.0)) if typical > -math.inf else 1.0
+
+
+def _defended(log_masses: Floats, tuned: Floats, plain: Floats) -> Floats:
+    """The log bias of the count, mostly `tuned`. With atoms its likeliest count may just fail, so the next are kept."""
+    tuned, plain = (logs - log_sum_exp(logs + log_masses) for logs in (tuned, plain))
+    log_bias = np.logaddexp(tuned + math.log(_TUNED_ODDS), plain)
+    top = int(np.argmax(log_bias + log_masses))
+    after = top + 1 + np.flatnonzero(log_masses[top + 1 : top + 1 + _NEXT_COUNTS] > -np.inf)
+    log_bias[after] = np.maximum(log_bias[after], log_bias[top] + log_masses[top] + _LOG_NEXT_SHARE - log_masses[after])
+    return np.asarray(log_bias)
 
 
 @dataclass(frozen=True)
@@ -179,17 +190,17 @@ class Banded(Surveyor):
             strata = strata_of(*best_tilts_for_sum(goal, bands, pairs), n - 1)
             tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
         payoff, least, fall, parts = Payoff.of(goal, goal.law), least_maxima(goal, bands), _largest_fall(goal), []
+        overshoot = math.hypot(mean, goal.moments[1] * math.sqrt(n))
         for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
             band = stratum.band
             mean_members = 1 + (pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band])  # of J
             log_bias = (pairs.sizes - 2) * below_cuts[band] - np.log(mean_members)
             if pairs.first < pairs.last and stratum.matters:
-                tuned = log_bias + count_importance(goal, bands, stratum, least[band], pairs.sizes)
-                tuned, log_bias = (logs - log_sum_exp(logs + pairs.log_masses) for logs in (tuned, log_bias))
-                log_bias = np.logaddexp(tuned + math.log(_TUNED_ODDS), log_bias)
+                importance = count_importance(goal, bands, stratum, least[band], pairs.sizes)
+                log_bias = _defended(pairs.log_masses, log_bias + importance, log_bias)
             choices = bands.choices(band, stratum.theta)
             kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
-            ceiling = 0.0 if goal.excess else math.exp(min(stratum.log_bound, 0.0))
+            ceiling = math.exp(min(stratum.log_bound, 0.0)) * (overshoot if goal.excess else 1.0)
             chance = pairs.total / mean_count * bands.masses[band]
             parts.append(
                 Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance, fall=fall)
