@@ -18,7 +18,7 @@ import gpurare as gr
 from bench.timing import table
 from gpurare.text.expression import parse_model
 
-MODELS, FIRST_SEED = int(os.environ.get("MODELS", "3000")), int(os.environ.get("FIRST_SEED", "100000"))
+MODELS, FIRST_SEED = int(os.environ.get("MODELS", "3000")), int(os.environ.get("FIRST_SEED", "200000"))
 _SHARP = 1 / 3  # of the estimate's error: a truth with more does not count
 _FUNCTIONS = ["tail_probability", "tail_probability", "value_at_risk", "expected_shortfall"]
 

@@ -128,7 +128,8 @@ class Conditional(Simulator):
         return Plan(self.name, tuple(parts), goal.known, fixed_shares=True)
 
     def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
-        return goal.problem.kind in self.reach
+        """Not without its second moment: a trial alone would miss a rare count that gives part of the value."""
+        return goal.problem.kind in self.reach and findings.log_squares is not None
 
     def least_spread(self, goal: SumGoal, findings: Findings) -> Floats:
         """A stratum with the chance c and the share s of the value adds (s - c)^2 / c to the squared CV."""

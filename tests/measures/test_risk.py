@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support.closed_forms import closed_sum
 from support.reference import RISK, assert_near, label, model_of
 
@@ -131,3 +131,12 @@ def test_a_quantile_just_past_a_cliff(quantile):
     tail = stats.poisson.pmf([2, 3], mean) @ [(2 - quantile) ** 2 / 2, 1 - quantile**3 / 6]
     found = gr.value_at_risk(gr.Sum(stats.uniform(), stats.poisson(mean)), 1 - tail, rtol=0.003, rng=1)
     assert_near(found, quantile, 0.003)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shortfall_that_comes_from_the_far_end_of_a_wide_count(seed):
+    count, n, level = stats.nbinom(0.387, 0.0013), np.arange(1, 40_000), 1 - 2.0**-36
+    masses = count.pmf(n) / (1 - level)
+    quantile = optimize.brentq(lambda x: masses @ stats.gamma.sf(x, 2 * n) - 1, 1e3, 1e5)
+    found = gr.expected_shortfall(gr.Sum(stats.gamma(2), count), level, rng=seed)
+    assert_near(found, masses @ (2 * n * stats.gamma.sf(quantile, 2 * n + 1)), 1e-3)

@@ -201,7 +201,7 @@ class Banded(Surveyor):
             choices = bands.choices(band, stratum.theta)
             kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
             ceiling = math.exp(min(stratum.log_bound, 0.0)) * (overshoot if goal.excess else 1.0)
-            chance = pairs.total / mean_count * bands.masses[band]
+            chance = min(pairs.total * bands.masses[band], goal.size_biased.total) / mean_count
             parts.append(
                 Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance, fall=fall)
             )
