@@ -44,7 +44,7 @@ _MOSTLY_TABLES = 0.7  # of the error, which is half of its square
 class Simulation:
     """`method` is one that the user named, or the default that a survey may improve on.
 
-    `solved` holds a solver's values and errors at the goal's thresholds, to audit a named method by.
+    `solved` holds a solver's values and errors at the goal's thresholds, to audit the run by.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class Simulation:
 
     def _audit(self) -> bool:
         """Whether that gave the survey more work."""
-        if not self._is_named or not self.run.work:
+        if not (self._is_named or self._is_solved) or not self.run.work:
             return False
         value, error = self.run.summary.value, self._budget().total
         if self._witness is not None and self._is_solved:

@@ -57,6 +57,11 @@ class Piece(NamedTuple):
         inside = (x > self.low) & (x <= self.high)
         return np.where(inside, self.log_weight + self.law.table.log_density(x - self.shift), -np.inf)
 
+    def log_nearer_tail(self, x: Floats) -> Floats:
+        """Of the uncut law: the probability to which its table's error is relative."""
+        table, y = self.law.table, x - self.shift
+        return np.asarray(self.log_weight + np.minimum(table.log_tail(y), table.reflected().log_tail(-y)))
+
     @property
     def log_mass(self) -> float:
         return float(self.log_between(np.array([self.low]), self.high)[0])
@@ -162,10 +167,13 @@ def _smooth_law(name: str, pieces: tuple[Piece, ...]) -> Law:
         return np.where(x <= reach, np.minimum(logs, 0.0), -np.inf) if upper else np.minimum(logs, 0.0)
 
     def error_at(x: Floats) -> Floats:
-        """Each piece's, by its share of the density."""
-        logs = np.array([piece.log_density(x) for piece in pieces])
+        """Each piece's, by its share of the density. In a gap that says nothing, so its own tail bounds it."""
+        densities = np.array([piece.log_density(x) for piece in pieces])
+        own_tails = np.array([piece.log_nearer_tail(x) for piece in pieces])
+        whole_tail = np.minimum(log_tail(x, True), log_tail(x, False))
+        shares = np.exp(np.fmin(densities - log_sum_exp(densities, axis=0), own_tails - whole_tail))
         errors = np.array([piece.law.error_at(np.minimum(x - piece.shift, piece.law.reach * 0.99)) for piece in pieces])
-        return np.asarray(np.nansum(np.exp(logs - log_sum_exp(logs, axis=0)) * errors, axis=0))
+        return np.asarray(np.nansum(shares * errors, axis=0))
 
     most = max(min(_MARKS, _MOST_MARKS // len(pieces)), 2)
     breaks = np.concatenate([np.append(piece.law.breaks + piece.shift, [piece.low, piece.high]) for piece in pieces])

@@ -187,17 +187,17 @@ class Tails:
             halves = np.array_split(np.arange(len(thresholds)), 2)
             yield from self._together([(thresholds[half], rtols[half]) for half in halves], replicates, excess)
             return
+        witness = None
         if may_switch:
             work = survey.work_for(rtols * survey.value) if survey and survey.is_settled else math.inf
             if work > _QUICK:
-                solved = self._attempt(thresholds, rtols, excess, quick=work < _SLOW)
-                if solved and not (survey and audit.contradicts(survey, *_columns(solved))):
-                    yield from solved
+                witness = self._attempt(thresholds, rtols, excess, quick=work < _SLOW)
+                if witness and not (survey and audit.contradicts(survey, *_columns(witness))):
+                    yield from witness
                     return
             survey = survey or self._survey(goal, replicates)
             if survey is not None:
                 survey.settle()
-        witness = None
         if self.session.settings.method is not None and self.solving is not None:
             attempt = partial(self._attempt, thresholds, excess=excess, quick=True)
             witness = attempt(_WITNESS * rtols) or attempt(np.maximum(rtols, _ROUGH_WITNESS))

@@ -141,3 +141,10 @@ def test_a_cliff_that_doubles_cannot_resolve_does_not_make_the_table_swing():
     assert gr.tail_probability(law, 961 - 1e-10).value < parts[0].sf(961 - 1e-8)
     shortfall = partial(gr.expected_shortfall, gr.Sum(law, 3), 0.999, rng=1)
     assert_near(shortfall(method="banded"), shortfall(method="transform", rtol=1e-6).value, 1e-3)
+
+
+def test_a_far_part_below_zero_does_not_spoil_a_low_quantile():
+    far, weight, k = stats.norm(-198, 2.66), 0.0243, np.arange(13)
+    model = gr.Sum(gr.Mixture([stats.norm(), far], [1 - weight, weight]), 12)
+    level = stats.binom.pmf(k, 12, weight) @ stats.norm.cdf(-5, k * far.mean(), np.sqrt(12 - k + k * far.var()))
+    assert_near(gr.value_at_risk(model, level, rtol=0.01, rng=1), -5, 0.01)

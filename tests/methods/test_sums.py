@@ -154,3 +154,16 @@ def test_a_count_far_wider_than_its_sum_can_tell_apart(lines):
     model = model if lines == 1 else model + gr.Sum(stats.gamma(2), 2)
     truth = count.pmf(n) @ stats.gamma.sf(threshold, 4 * (n + lines - 1))
     assert_near(gr.tail_probability(model, threshold, method="banded", rtol=0.02, rng=1), truth, 0.02)
+
+
+def test_falling_terms_whose_best_tilt_is_beside_the_pole_of_the_count():
+    count, n = stats.nbinom(0.922, 0.0035), np.arange(1, 5000)
+    found = gr.tail_probability(gr.Sum(stats.norm(-1), count), 37, method="banded", rtol=0.02, rng=1)
+    assert_near(found, count.pmf(n) @ stats.norm.sf(37, -n, np.sqrt(n)), 0.02)
+
+
+def test_a_rare_count_with_another_weight_is_in_the_error():
+    count, n = stats.zipf(7.88), np.arange(1, 1000)
+    truth = count.pmf(n) @ stats.levy.sf(1e22, scale=n**2.0)
+    for seed in range(8):
+        assert_near(gr.tail_probability(gr.Sum(stats.levy(), count), 1e22, rng=seed), truth, 1e-3)

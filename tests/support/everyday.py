@@ -336,7 +336,13 @@ def poisson_arrivals(random, unit):
 
     def ladder(width, points):
         cells = 1 - np.cumsum(on_lattice(plain.sf, width / 2, 0, 2 * points))
-        return np.add.reduceat(cells, np.append(0, np.arange(1, 2 * points, 2)))[:points] * width / (2 * mean)
+        masses = np.add.reduceat(cells, np.append(0, np.arange(1, 2 * points, 2)))[:points] * width / (2 * mean)
+        if width > mean / 20:  # the first cells are then too wide for Gauss's rule, so they take what is left over
+            top = width * (points - 0.5)
+            with np.errstate(all="ignore"):
+                beyond = integrate.quad(lambda u: math.exp(u) * plain.sf(top * math.exp(u)), 0, 300, epsabs=0)[0]
+            masses[0] += 1 - masses.sum() - beyond * top / mean
+        return masses
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -355,6 +361,7 @@ def exponential_gains(random, unit):
 
         def transform(t):
             t, cuts = t / (load * mean), plain.ppf([0, 0.01, 0.5, 0.99, 1 - 1e-6, 1 - 1e-12])
+            cuts = np.sort(np.minimum([*cuts, *np.geomspace(1e-4, 100, 7) / t], plain.support()[1]))
             pieces = zip([0, *cuts], [*cuts, plain.support()[1]], strict=True)
             return 1 - sum(integrate.quad(lambda x: t * math.exp(-t * x) * plain.sf(x), *ends)[0] for ends in pieces)
 

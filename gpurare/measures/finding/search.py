@@ -66,10 +66,14 @@ class _Parabola(NamedTuple):
         t = self.root
         return float(np.hypot.reduce(np.array([t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2]) * errors))
 
+    @property
+    def is_kinked(self) -> bool:
+        return abs(self.bend) > _KINKED * self.fall
+
     def error(self, errors: Floats) -> float:
         """That of the root, in t."""
-        noise, is_kinked = self.noise(errors), abs(self.bend) > _KINKED * self.fall
-        fall = max(self.fall - abs(self.bend), min(noise, self.fall), TINY) if is_kinked else self.fall
+        noise = self.noise(errors)
+        fall = max(self.fall - abs(self.bend), min(noise, self.fall), TINY) if self.is_kinked else self.fall
         return math.hypot(noise, self.model_error) / fall
 
     @property
@@ -162,7 +166,10 @@ class Search:
             span, first_span = first_span or side / slope, 0
             wanted, stretch, least_size = self._wanted(u, span, slope, rtol, log_error)
             outer, places = min(_OUTER_SLACK * wanted, COARSE) * side / SIDE, self.places(u, span)
-            results = self.tails.at(places, [error * (1 - p) for error in (outer, wanted, outer)], replicates)
+            try:
+                results = self.tails.at(places, [error * (1 - p) for error in (outer, wanted, outer)], replicates)
+            except TooSmall:  # a cliff lies within the span
+                return None
             left, middle, right = (log_odds(result.value) - log_odds(p) for result in results)
             errors = np.array([r.error / max(r.value * (1 - r.value), TINY) for r in results])
             centre, spent = results[1], spent + results[1].replicates
@@ -178,7 +185,7 @@ class Search:
             found = centre._replace(value=scale.x(u + t * span), error=parabola.error(errors) * span * stretch)
             hazard, is_inside = (1 - p) * slope / stretch, abs(t) < 1
             if replicates or log_error:
-                is_done = is_inside and (not replicates or misfit <= noise / 2)
+                is_done = is_inside and (misfit <= noise / 2 if replicates else not parabola.is_kinked)
             else:
                 is_done = abs(t) < 2 and found.error <= rtol * max(abs(found.value), least_size)
                 if is_done and found.error > rtol * abs(found.value):

@@ -89,14 +89,19 @@ def _largest_fall(goal: SumGoal) -> float:
     return -math.expm1(min(low - typical, 0.0)) if typical > -math.inf else 1.0
 
 
-def _defended(log_masses: Floats, tuned: Floats, plain: Floats) -> Floats:
-    """The log bias of the count, mostly `tuned`. With atoms its likeliest count may just fail, so the next are kept."""
+def _defended(log_masses: Floats, tuned: Floats, plain: Floats) -> tuple[Floats, bool]:
+    """The log bias of the count, mostly `tuned`, and whether it was raised for the counts after the likeliest.
+
+    With atoms the likeliest may just fail to pass, and leave the answer to those.
+    """
     tuned, plain = (logs - log_sum_exp(logs + log_masses) for logs in (tuned, plain))
     log_bias = np.logaddexp(tuned + math.log(_TUNED_ODDS), plain)
     top = int(np.argmax(log_bias + log_masses))
     after = top + 1 + np.flatnonzero(log_masses[top + 1 : top + 1 + _NEXT_COUNTS] > -np.inf)
-    log_bias[after] = np.maximum(log_bias[after], log_bias[top] + log_masses[top] + _LOG_NEXT_SHARE - log_masses[after])
-    return np.asarray(log_bias)
+    least = log_bias[top] + log_masses[top] + _LOG_NEXT_SHARE - log_masses[after]
+    is_raised = bool((least > log_bias[after]).any())
+    log_bias[after] = np.maximum(log_bias[after], least)
+    return log_bias, is_raised
 
 
 @dataclass(frozen=True)
@@ -192,17 +197,16 @@ class Banded(Surveyor):
         payoff, least, fall, parts = Payoff.of(goal, goal.law), least_maxima(goal, bands), _largest_fall(goal), []
         overshoot = math.hypot(mean, goal.moments[1] * math.sqrt(n))
         for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
-            band = stratum.band
+            band, is_uneven = stratum.band, False
             mean_members = 1 + (pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band])  # of J
             log_bias = (pairs.sizes - 2) * below_cuts[band] - np.log(mean_members)
             if pairs.first < pairs.last and stratum.matters:
                 importance = count_importance(goal, bands, stratum, least[band], pairs.sizes)
-                log_bias = _defended(pairs.log_masses, log_bias + importance, log_bias)
+                log_bias, is_uneven = _defended(pairs.log_masses, log_bias + importance, log_bias)
             choices = bands.choices(band, stratum.theta)
             kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
             ceiling = math.exp(min(stratum.log_bound, 0.0)) * (overshoot if goal.excess else 1.0)
             chance = min(pairs.total * bands.masses[band], goal.size_biased.total) / mean_count
-            parts.append(
-                Part(kernel, 2 * pairs.mean_drawn(log_bias) + _END_COST, ceiling=ceiling, chance=chance, fall=fall)
-            )
+            cost = 2 * pairs.mean_drawn(log_bias) + _END_COST
+            parts.append(Part(kernel, cost, ceiling=ceiling, chance=chance, fall=1.0 if is_uneven else fall))
         return tuple(parts)

@@ -18,6 +18,7 @@ _FEWEST_GROUPS = 48  # of counts, to tune by
 _ZOOMS = 6  # each makes the grid of tilts three times finer near the best ones
 _PREFER_GENTLE = 1e-9  # breaks ties between tilts
 NEGLIGIBLE = 14.0  # a band whose estimate is e^14 below the largest is not tuned further
+_TELLING = 1.0  # a sum whose share of the answer is within e^1 of the largest can mislead the tuning
 _ROUNDS_AWAY = 1e12  # differences of cumulants this large are rounding noise
 
 
@@ -103,10 +104,14 @@ def best_tilts(
         estimates[1:, -1] = np.inf  # the lump has no cells to tilt
         best = (estimates + _PREFER_GENTLE * np.arange(len(estimates))[:, None]).argmin(axis=0)
         log_bounds = estimates[best, every]
-        # Zoom in wherever a neighbouring tilt would move the sum by more than its spread.
-        at = np.minimum(zero + best, len(tilts) - 2)
+        # Zoom in wherever a neighbouring tilt would move the sum by more than its spread: beside the best tilts, and
+        # beside those that aim at the kink if it matters, since a coarse grid overrates the mass there.
+        log_shares = profile.log_masses + profile.log_payoffs
+        at_kink = np.nan_to_num(profile.log_ratios()[:, -1], nan=np.inf).argmin(axis=0)
+        aims = np.array([best, at_kink * (log_shares[-1] > np.fmax.reduce(log_shares, axis=None) - _TELLING)])
+        at = np.minimum(zero + aims, len(tilts) - 2)
         coarse = (tilts[at + 1] - tilts[at - 1]) * (profile.sums[at, every] - profile.sums[at - 1, every]) > 1
-        at = at[coarse & (best > 0) & (log_bounds > log_bounds.max() - NEGLIGIBLE)]
+        at = at[coarse & (aims > 0) & (log_bounds > log_bounds.max() - NEGLIGIBLE)]
         if not len(at):
             break
         gaps = np.union1d(at, at - 1)
