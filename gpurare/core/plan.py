@@ -1,5 +1,6 @@
 """What a method hands to the driver and the back ends: plain, picklable data."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import ClassVar
@@ -56,6 +57,7 @@ class Part:
     paths: int = 1  # how many one replicate counts as; 0 for a part that only assists
     chance: float = 0.0  # that a plain replicate falls in this stratum, where a survey needs to know
     fall: float = 1.0  # with a ceiling, the share of its value that a replicate can lose
+    log_miss: float = -math.inf  # and the log share of the ceiling below which a value counts as 0
 
 
 @dataclass(frozen=True)

@@ -28,11 +28,12 @@ class Summary(NamedTuple):
     def of(cls, plan: Plan, totals: list[Moments]) -> "Summary":
         count, largest, mean, squares, cubes, fourths = np.array(totals).transpose(1, 0, 2)
         unit, n = np.maximum(largest, SMALLEST_UNIT), np.maximum(count, 1)
-        ceilings, falls = np.array([[[part.ceiling], [part.fall]] for part in plan.parts]).transpose(1, 0, 2)
+        ceilings, falls, log_misses = np.array([(p.ceiling, p.fall, p.log_miss) for p in plan.parts]).T[..., None]
         means, spreads = mean * unit, unit * np.sqrt(squares / np.maximum(count - 1, 1))
         # A part with a ceiling can also fall short, or miss. The ceiling may be loose, so any hit replaces it.
         gaps = np.where(count < 2, largest, np.maximum(largest - means, (ceilings > 0) * falls * largest))
-        gaps = np.where(count > 0, np.where(largest > 0, gaps, _NO_HITS * ceilings), np.inf)
+        has_hit = largest > ceilings * np.exp(log_misses)
+        gaps = np.where(count > 0, np.where(has_hit, gaps, _NO_HITS * ceilings), np.inf)
         sampled = np.hypot.reduce(spreads / np.sqrt(n), axis=0)
         with np.errstate(all="ignore"):
             weight = np.where(spreads > 0, unit / n / sampled, 0.0)

@@ -162,8 +162,16 @@ def test_falling_terms_whose_best_tilt_is_beside_the_pole_of_the_count():
     assert_near(found, count.pmf(n) @ stats.norm.sf(37, -n, np.sqrt(n)), 0.02)
 
 
-def test_a_rare_count_with_another_weight_is_in_the_error():
-    count, n = stats.zipf(7.88), np.arange(1, 1000)
-    truth = count.pmf(n) @ stats.levy.sf(1e22, scale=n**2.0)
-    for seed in range(8):
-        assert_near(gr.tail_probability(gr.Sum(stats.levy(), count), 1e22, rng=seed), truth, 1e-3)
+@pytest.mark.parametrize("count", [stats.zipf(7.88), stats.randint(628, 629)], ids=["rare count", "second member"])
+def test_a_rare_weight_among_equal_ones_is_in_the_error(count):
+    n = np.arange(1, 1000)
+    truth = count.pmf(n) @ stats.levy.sf(1e40, scale=n**2.0)
+    for seed in range(20):
+        assert_near(gr.tail_probability(gr.Sum(stats.levy(), count), 1e40, rtol=0.01, rng=seed), truth, 0.01)
+
+
+def test_a_far_part_below_zero_does_not_hold_back_the_tilt():
+    weight, n = 0.00222, 20
+    model = gr.Sum(gr.Mixture([stats.norm(), stats.norm(-13500, 2.5)], [1 - weight, weight]), n)
+    found = gr.tail_probability(model, 37, method="banded", rtol=0.005, rng=1)
+    assert_near(found, (1 - weight) ** n * stats.norm.sf(37, 0, math.sqrt(n)), 0.005)

@@ -336,20 +336,29 @@ def poisson_arrivals(random, unit):
 
     def ladder(width, points):
         cells = 1 - np.cumsum(on_lattice(plain.sf, width / 2, 0, 2 * points))
-        masses = np.add.reduceat(cells, np.append(0, np.arange(1, 2 * points, 2)))[:points] * width / (2 * mean)
-        if width > mean / 20:  # the first cells are then too wide for Gauss's rule, so they take what is left over
-            top = width * (points - 0.5)
+        return np.add.reduceat(cells, np.append(0, np.arange(1, 2 * points, 2)))[:points] * width / (2 * mean)
+
+    def allowing_for_wide_cells(answer):
+        """Gauss's rule then misses part of the ladder law, and the geometric sum magnifies that."""
+
+        def with_error(x):
+            value, error = answer(x)
+            if x < POINTS * mean / 20:
+                return value, error
+            edges = np.geomspace(x, 1e60 * x, 20_001)
             with np.errstate(all="ignore"):
-                beyond = integrate.quad(lambda u: math.exp(u) * plain.sf(top * math.exp(u)), 0, 300, epsabs=0)[0]
-            masses[0] += 1 - masses.sum() - beyond * top / mean
-        return masses
+                beyond = integrate.simpson(np.nan_to_num(edges * plain.sf(edges)), x=np.log(edges)) / mean
+            lost = abs(1 - ladder(x / (POINTS - 0.5), POINTS).sum() - beyond)
+            return value, error + lost / (1 - load) * (1 if answer is answers[0] else x)
+
+        return answer and with_error
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         wait = load / (1 - load) * (float(np.nan_to_num(plain.var(), nan=np.inf, posinf=np.inf)) + mean**2) / (2 * mean)
     answers = compound(ladder, lambda z: (1 - load) / (1 - load * z), wait if wait > 0 else math.inf)
     text = renewal_text(random, law.format(unit=unit), "expon(scale={unit})", unit, mean / load)
-    return Subject(text, unit, *answers, 1e-5)
+    return Subject(text, unit, *map(allowing_for_wide_cells, answers), 1e-5)
 
 
 def exponential_gains(random, unit):

@@ -21,7 +21,7 @@ from gpurare.laws.device.cells import Cells
 from gpurare.laws.law import Law
 from gpurare.methods.banded.bands import RARE, Bands
 from gpurare.methods.banded.strata import Stratum, strata_of
-from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts, grouped_for_tuning
+from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts, grouped_for_tuning
 from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.payoff import EXCESS, LARGEST_EXPONENT, TAIL, Payoff
 from gpurare.problems.portfolios import PortfolioGoal
@@ -239,7 +239,8 @@ class _Book:
         choices = _choice(in_band, may_force), _choice(by_line, has_terms)
         kernel = BandedLinesKernel(lines, len(lines), self.goal.by_line, *choices, stratum.left_to_other)
         ceiling = math.exp(min(stratum.log_bound, 0.0)) * (self.goal.problem.spread if self.goal.excess else 1.0)
-        return Part(kernel, 3 * sum(drawn) + _LINE_COST * len(lines) + _END_COST, ceiling=ceiling)
+        cost = 3 * sum(drawn) + _LINE_COST * len(lines) + _END_COST
+        return Part(kernel, cost, ceiling=ceiling, log_miss=-LOOSEST_CEILING)
 
 
 def portfolio_parts(goal: PortfolioGoal, most_bands: int) -> tuple[Part, ...]:

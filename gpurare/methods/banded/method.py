@@ -22,7 +22,7 @@ from gpurare.methods.banded.bands import Bands
 from gpurare.methods.banded.lines import portfolio_parts
 from gpurare.methods.banded.ruin import ruin_parts
 from gpurare.methods.banded.strata import count_importance, strata_of
-from gpurare.methods.banded.tilts import NEGLIGIBLE, best_tilts_for_sum, least_maxima
+from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts_for_sum, least_maxima
 from gpurare.methods.banded.walks import walk_parts
 from gpurare.methods.base import Pilot, Surveyor
 from gpurare.methods.shared.line import Line
@@ -39,7 +39,6 @@ _END_COST = 12  # of a replicate's count, its forced increment and its look-up i
 _TUNED_ODDS = 15  # of the tuned proposal for the count: the rest bounds the weights where the tuning is wrong
 _NEXT_COUNTS, _LOG_NEXT_SHARE = 2, -4.0  # those above the likeliest count get at least this share of its draws
 _LOG_UNSEEN, _DEVIATIONS = -14.0, 5.0  # a sum that is low by one such term, or by this much, is one in a million
-_LOOSEST_CEILING = 30.0  # how far in log a ceiling is taken to lie above the answer, at the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +151,7 @@ class Banded(Surveyor):
         if goal.excess or not isinstance(goal, SumGoal):
             return Pilot(plan)
         # Near enough to the answer that the squares neither overflow nor vanish.
-        log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + TINY) - _LOOSEST_CEILING)
+        log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + TINY) - LOOSEST_CEILING)
         payoff = Payoff.of(goal, goal.law)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
         parts = tuple(replace(part, kernel=replace(part.kernel, payoff=payoff)) for part in plan.parts)  # type: ignore[call-arg]
         constant = np.append(plan.constant, np.zeros(len(goal.thresholds)))
@@ -208,5 +207,6 @@ class Banded(Surveyor):
             ceiling = math.exp(min(stratum.log_bound, 0.0)) * (overshoot if goal.excess else 1.0)
             chance = min(pairs.total * bands.masses[band], goal.size_biased.total) / mean_count
             cost = 2 * pairs.mean_drawn(log_bias) + _END_COST
-            parts.append(Part(kernel, cost, ceiling=ceiling, chance=chance, fall=1.0 if is_uneven else fall))
+            own_fall = 1.0 if is_uneven else max(fall, 1 / 2 if band else 0.0)  # a second member halves a value
+            parts.append(Part(kernel, cost, ceiling=ceiling, chance=chance, fall=own_fall, log_miss=-LOOSEST_CEILING))
         return tuple(parts)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_sum_exp
+from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.counts import Counts
 from gpurare.laws.fit.sides import Function
 from gpurare.methods.banded.bands import Bands
@@ -19,6 +20,7 @@ _ZOOMS = 6  # each makes the grid of tilts three times finer near the best ones
 _PREFER_GENTLE = 1e-9  # breaks ties between tilts
 NEGLIGIBLE = 14.0  # a band whose estimate is e^14 below the largest is not tuned further
 _TELLING = 1.0  # a sum whose share of the answer is within e^1 of the largest can mislead the tuning
+LOOSEST_CEILING = 30.0  # how far in log a band's estimate is taken to lie above its answer, at the most
 _ROUNDS_AWAY = 1e12  # differences of cumulants this large are rounding noise
 
 
@@ -68,6 +70,7 @@ class Profile(NamedTuple):
         sums, at_kink = np.vstack([slopes, kink]), np.fmin.reduce(cumulants - tilts[:, None] * kink)
         log_masses = np.vstack([cumulants[:-1] - tilts[:-1, None] * slopes, at_kink])
         log_payoffs = log_tail(np.maximum(least, threshold - sums))
+        log_payoffs[log_payoffs < -LARGEST_LOG] = -np.inf  # past its end a table is a power law, which no tilt tames
         return cls(tilts[tilts >= 0], cumulants[tilts >= 0], sums, log_masses, log_payoffs)
 
     def log_ratios(self) -> Floats:
