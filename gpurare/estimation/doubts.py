@@ -29,7 +29,7 @@ def no_hits(method: str, advice: str) -> str:
 
 def disagrees(method: str, value: float, error: float, advice: str) -> str:
     return (
-        f"{method!r} is off on this problem: an independent check gives {value:.4g} with standard error "
+        f"{method!r} is not borne out on this problem: an independent check gives {value:.4g} with standard error "
         f"{error:.1g}. The error bar has been widened to the difference: {advice}"
     )
 

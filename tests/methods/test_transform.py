@@ -94,10 +94,13 @@ def wrong_by_half(monkeypatch):
     monkeypatch.setattr(transform.method._Solving, "at", lambda *asked: Solution(1.5 * at(*asked).value, 0.0))
 
 
-def test_auto_simulates_where_the_survey_contradicts_the_transform(wrong_by_half):
-    estimate = gr.tail_probability(gr.Sum(stats.gamma(2), 50), 200, rtol=0.002, rng=1)
+def test_auto_simulates_and_warns_where_the_survey_contradicts_the_transform(wrong_by_half):
+    with pytest.warns(gr.AccuracyWarning, match="an independent check gives"):
+        estimate = gr.tail_probability(gr.Sum(stats.gamma(2), 50), 200, rtol=0.002, rng=1)
+    truth = special.gammaincc(100, 200)
     assert estimate.method == "banded"
-    assert_near(estimate, special.gammaincc(100, 200), 0.002)
+    assert estimate.value == pytest.approx(truth, rel=4 * 0.002, abs=0)
+    assert estimate.standard_error == pytest.approx(1.5 * truth - estimate.value, rel=0.002, abs=0)
 
 
 def test_a_named_method_is_audited_against_the_transform(wrong_by_half):
