@@ -79,8 +79,18 @@ def real_numbers(values: object, name: str) -> list[float]:
     return floats
 
 
-class TooSmall(InputError):
-    """The one refusal that a search for a quantile can step back from."""
+class Unresolved(InputError):
+    """A refusal that still bounds the tail, so that a search for a quantile can step back from it."""
+
+    at_most = math.inf
+
+    def raise_unless_below(self, p: float) -> None:
+        if not self.at_most < p:
+            raise self
+
+
+class TooSmall(Unresolved):
+    at_most = 0.0
 
 
 def too_small() -> TooSmall:

@@ -49,6 +49,13 @@ def too_short(independent: int) -> str:
     return f"{independent} independent replicates are too few for the standard error to hold: run more"
 
 
+def between_atoms(low: float, high: float) -> str:
+    return (
+        "the level is within rtol of the edge of an atom or a gap, so the quantile is only known to lie "
+        f"from {low:.6g} to {high:.6g}: a smaller rtol may settle it"
+    )
+
+
 def missing_mass(chance: float) -> str:
     return (
         "the law's density integrates to less than 1. The rest may lie anywhere, such as in a narrow part far out, "

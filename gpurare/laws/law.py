@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from gpurare.core.arrays import Floats, log_complement, log_sum_exp
+from gpurare.core.limits import Unresolved
 from gpurare.errors import InputError
 from gpurare.laws.device.law_table import Axis, LawTable, Side
 from gpurare.laws.device.piecewise import horner, subdivide
@@ -334,11 +335,18 @@ class Law:
     def refuse_if_too_shallow(self, threshold: float, value: float, draws: float) -> None:
         """If a tail probability of `value` may owe much to draws past the table."""
         is_past = math.isinf(self.high) and threshold > self.reach and self.log_depth > DEEP
-        if is_past and draws * math.exp(self.log_depth) > _UNKNOWN_SHARE * value:
-            raise self.too_shallow()
+        if is_past:
+            self.refuse_if_unknown(draws * math.exp(self.log_depth), value)
 
-    def too_shallow(self) -> InputError:
-        return InputError(
+    def refuse_if_unknown(self, unknown: float, value: float) -> None:
+        """If what draws past the table may add is more than a trace of `value`."""
+        if unknown > _UNKNOWN_SHARE * value:
+            refusal = self.too_shallow()
+            refusal.at_most = unknown + unknown / _UNKNOWN_SHARE
+            raise refusal
+
+    def too_shallow(self) -> Unresolved:
+        return Unresolved(
             f"the tail of {self.name} is sound only down to {math.exp(self.log_depth):.1e}, at "
             f"{self.reach:.6g}, and this problem needs more of it. Give the law a survival "
             "function or a density that stays accurate further out."

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.errors import InputError
+from gpurare.core.limits import Unresolved
 from gpurare.laws.device.atoms import Atoms, Steps
 from gpurare.laws.fit.source import tabulate_density
 from gpurare.laws.law import Law
@@ -237,5 +237,5 @@ class MixedLaw(Law):
         law.largest_observation = self.largest_observation
         return law, chance
 
-    def too_shallow(self) -> InputError:
+    def too_shallow(self) -> Unresolved:
         return self._smooth.too_shallow() if self._smooth else super().too_shallow()

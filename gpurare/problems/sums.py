@@ -324,8 +324,8 @@ class SumGoal(Goal):
         log_needed = max(math.log(max(value, TINY)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
         unknown = self._past_the_table(value, n)
-        if unknown > 1e-4 * value and not self.excess:
-            raise law.too_shallow()
+        if not self.excess:
+            law.refuse_if_unknown(unknown, value)
         if self.excess:
             error += value * law.stop_loss_error(
                 min(self.jump, law.upper_quantile(max(min(value / law.scale, 1 / 2), TINY)))

@@ -153,6 +153,6 @@ class WalkGoal(Goal):
         ):
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
             unknown *= law.reach if self.excess else 1.0
-            if unknown > 1e-4 * value and self.threshold > law.reach / 2:
-                raise law.too_shallow()
+            if self.threshold > law.reach / 2:
+                law.refuse_if_unknown(unknown, value)
         return unknown + value * (law.tail_error(log_value - 10) + steps * bulk_error)

@@ -140,3 +140,17 @@ def test_a_shortfall_that_comes_from_the_far_end_of_a_wide_count(seed):
     quantile = optimize.brentq(lambda x: masses @ stats.gamma.sf(x, 2 * n) - 1, 1e3, 1e5)
     found = gr.expected_shortfall(gr.Sum(stats.gamma(2), count), level, rng=seed)
     assert_near(found, masses @ (2 * n * stats.gamma.sf(quantile, 2 * n + 1)), 1e-3)
+
+
+def test_a_search_steps_back_from_past_the_end_of_the_tables():
+    law = stats.Mixture([stats.Normal(sigma=0.001), stats.Normal(mu=51.4, sigma=0.00263)], weights=[0.728, 0.272])
+    both_far = stats.norm(102.8, 0.00263 * math.sqrt(2))
+    found = gr.value_at_risk(gr.Sum(law, 2), 0.95, method="transform", rtol=1e-5)
+    assert_near(found, both_far.isf(0.05 / 0.272**2), 1e-5)
+
+
+def test_a_level_at_the_edge_of_an_atom_is_named_and_a_smaller_tolerance_settles_it():
+    walk = gr.Maximum(gr.Empirical([-2, -3, 5], [2 / 105, 15 / 105, 88 / 105]), 2)  # below 10 with chance 0.2976
+    with pytest.warns(gr.AccuracyWarning, match="edge of an atom"):
+        assert not gr.value_at_risk(walk, 0.3, rtol=0.01, rng=1).converged
+    assert gr.value_at_risk(walk, 0.3, rng=1).value == 10

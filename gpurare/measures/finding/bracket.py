@@ -2,7 +2,7 @@
 
 import math
 
-from gpurare.core.limits import LARGEST_LOG, TooSmall
+from gpurare.core.limits import LARGEST_LOG, Unresolved
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.jumps import just_below, lattice_point, tidy
@@ -31,7 +31,8 @@ class Bracket:
         """1 if the quantile is surely above x, -1 if it is surely not, and else 0."""
         try:
             (self.last,) = self.tails.at([x], [self.rtol], self.replicates)
-        except TooSmall:
+        except Unresolved as refusal:
+            refusal.raise_unless_below(self.p)
             return -1
         self.spent += self.last.replicates
         margin = SURE * self.last.error
@@ -85,4 +86,7 @@ class Bracket:
                 self.rtol /= _FINER
         value = (low + high) / 2 if math.isfinite(high - low) else self.scale.x(u)
         found = Result(value, (high - low) / _WIDTHS, self.replicates or self.spent, self.last.method)
-        return Quantile(found if math.isfinite(high - low) else found.doubting(doubts.NO_BRACKET))
+        if math.isinf(high - low):
+            return Quantile(found.doubting(doubts.NO_BRACKET))
+        is_at_edge = self.jumps and self.rtol < _EDGE * rtol and found.error > rtol * abs(value)
+        return Quantile(found.doubting(doubts.between_atoms(low, high)) if is_at_edge else found)

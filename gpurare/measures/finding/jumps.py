@@ -2,7 +2,7 @@
 
 import math
 
-from gpurare.core.limits import TooSmall
+from gpurare.core.limits import Unresolved
 from gpurare.estimation.results import Result
 from gpurare.measures.tails import Tails
 from gpurare.problems import Problem
@@ -36,7 +36,8 @@ def in_atom(tails: Tails, p: float, found: Result) -> Result | None:
     def solved(x: float, rtol: float) -> Result:
         try:
             return tails.solved(x, rtol)
-        except TooSmall:
+        except Unresolved as refusal:
+            refusal.raise_unless_below(p)
             return Result(0.0)
 
     points = {lattice_point(tails.form, found.value + way * found.error) for way in (-1, 0, 1)}

@@ -4,7 +4,7 @@ import math
 
 from scipy.optimize import brentq
 
-from gpurare.core.limits import LARGEST_LOG, TooSmall
+from gpurare.core.limits import LARGEST_LOG, Unresolved
 from gpurare.errors import InputError
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.scale import Scale, log_odds
@@ -32,7 +32,8 @@ class Root:
         if (u, self.rtol) not in self._known:
             try:
                 self._known[u, self.rtol] = self.tails.solved(self.scale.x(u), self.rtol)
-            except TooSmall:
+            except Unresolved as refusal:
+                refusal.raise_unless_below(self.p)
                 self._known[u, self.rtol] = Result(0.0)
         return self._known[u, self.rtol]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.core.limits import LARGEST_LOG, TINY, TooSmall
+from gpurare.core.limits import LARGEST_LOG, TINY, Unresolved
 from gpurare.errors import InputError
 from gpurare.estimation import doubts
 from gpurare.estimation.results import Result
@@ -95,7 +95,8 @@ class Search:
     def _rough_heights(self, *us: float) -> list[float]:
         try:
             tails = self.tails.roughly([self.scale.x(u) for u in us], COARSE * (1 - self.p))
-        except TooSmall:
+        except Unresolved as refusal:
+            refusal.raise_unless_below(self.p)
             return [-LARGEST_LOG] * len(us)
         return [log_odds(tail) - log_odds(self.p) for tail in tails]
 
@@ -168,7 +169,8 @@ class Search:
             outer, places = min(_OUTER_SLACK * wanted, COARSE) * side / SIDE, self.places(u, span)
             try:
                 results = self.tails.at(places, [error * (1 - p) for error in (outer, wanted, outer)], replicates)
-            except TooSmall:  # a cliff lies within the span
+            except Unresolved as refusal:  # a cliff lies within the span
+                refusal.raise_unless_below(self.p)
                 return None
             left, middle, right = (log_odds(result.value) - log_odds(p) for result in results)
             errors = np.array([r.error / max(r.value * (1 - r.value), TINY) for r in results])
