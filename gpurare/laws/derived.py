@@ -9,7 +9,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.fit.convolution import log_tail_of_sum
 from gpurare.laws.fit.source import tabulate_density, tabulate_tails
-from gpurare.laws.law import Law
+from gpurare.laws.law import DEEP, Law
 from gpurare.laws.mixed import MixedLaw
 
 _MARKS = 32  # quantiles of each term, whose differences span the bulk
@@ -84,14 +84,16 @@ def integrated_tail(law: Law, start: float) -> Law:
     """
     if len(law.values):
         return _integrated_with_atoms(law.coarse, start)
+    name, knots = f"the integrated tail of {law.name}", np.append(law.knots(), start)
     reach = law.high if math.isfinite(law.high) else law.reach
-    return tabulate_density(
-        f"the integrated tail of {law.name}",
-        lambda x: np.where(x <= reach, law.table.log_tail(x), -np.inf),
-        start,
-        law.high,
-        np.append(law.knots(), start),
-    )
+    if math.isfinite(law.high) or law.log_depth < DEEP or not (start < reach and law.has_moment(1)):
+        return tabulate_density(
+            name, lambda x: np.where(x <= reach, law.table.log_tail(x), -np.inf), start, law.high, knots
+        )
+    # The power law past a shallow table counts at every x, and so does the doubt about it.
+    result = tabulate_density(name, law.table.log_tail, start, law.high, knots, reach)
+    result.widen_errors(lambda x: law.stop_loss_doubt * np.exp(-result.log_total - result.table.log_tail(x)))
+    return result
 
 
 def _smooth_difference(gain: Law, cost: Law, weight: float) -> Law:

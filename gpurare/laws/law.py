@@ -231,15 +231,29 @@ class Law:
         width = mesh[above] - x
         return float(self._stop_losses[above] + width * (self.table.tail(x + width * GAUSS_POINTS) @ GAUSS_WEIGHTS))
 
+    @cached_property
+    def _doubt_past_table(self) -> float:
+        """Relative. The stop-loss past the table is as doubtful as the slope is unsteady over its last unit of z."""
+        if math.isinf(self.tail_index):
+            return 1.0
+        tail = self.table.right.tail
+        span = min(float(tail.edges[-1]), 1.0)
+        drift = abs((self.log_depth - tail.at(tail.edges[-1] - span)) / span - tail.rows[-1, 1])
+        return min(float(drift) / max(self.tail_index - 1, TOLERANCE) + self.tail_error(-math.inf), 1.0)
+
+    @property
+    def stop_loss_doubt(self) -> float:
+        """The error that the power law past the table leaves in every stop-loss."""
+        return self._doubt_past_table * float(self._stop_losses[-1])
+
     def stop_loss_error(self, x: float) -> float:
-        """Relative. The part past the table is as doubtful as the tail's last slope is unsteady."""
+        """Relative."""
         if not 0 < (whole := self.stop_loss(x)) < math.inf:
             return 0.0
         first = min(int(np.searchsorted(self.mesh, x)), len(self.mesh) - 1)
         within = -np.diff(self._stop_losses[first:]) @ self.error_at(self.mesh[first:-1])
-        drift = abs(-self.table.right.tail.rows[-1, 1] / self.tail_index - 1) / max(self.tail_index - 1, TOLERANCE)
-        doubt = min(drift + self.tail_error(-math.inf), 1.0) if math.isfinite(self.tail_index) else 1.0
-        return float(self.error_at(np.array([x]))[0] + (within + doubt * min(self._stop_losses[-1], whole)) / whole)
+        beyond = min(self.stop_loss_doubt, self._doubt_past_table * whole)
+        return float(self.error_at(np.array([x]))[0] + (within + beyond) / whole)
 
     def quantile_rows(self, upper: bool, octaves: int) -> Floats:
         """One polynomial for each row of `row_probabilities(octaves)`, in one tail."""

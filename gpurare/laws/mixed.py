@@ -199,6 +199,10 @@ class MixedLaw(Law):
     def stop_loss(self, x: float) -> float:
         return float(self.table.atoms.excess(x)) + (self.weight * self._smooth.stop_loss(x) if self._smooth else 0.0)
 
+    @property
+    def stop_loss_doubt(self) -> float:
+        return self.weight * self._smooth.stop_loss_doubt if self._smooth else 0.0
+
     def stop_loss_error(self, x: float) -> float:
         if self._smooth is None or not 0 < (whole := self.stop_loss(x)) < math.inf:
             return self._error

@@ -21,7 +21,8 @@ _LEAST_WIDTH = 1e-9  # of the point that it is measured from
 
 def _decay_length(tails: Tails, x: float) -> float:
     """The distance over which the tail falls by about e."""
-    start = tails.at([x], [ROUGH])[0].value
+    if not (start := tails.at([x], [ROUGH])[0].value) > 0:  # nothing reached x, as the integral will warn
+        return max(abs(x), tails.form.guess(1 / 2).spread)
     return max(upper_quantile(tails, start / math.e, ROUGH).result.value - x, _LEAST_WIDTH * abs(x), TINY)
 
 

@@ -266,6 +266,6 @@ class PortfolioGoal(Goal):
         if not self.excess:
             self.problem.refuse_if_too_shallow(float(self.thresholds[-1]), value)
         relative = 2 * max(line.law.tail_error(log_needed) for line in lines)
-        return value * (relative + sum(line.count.mean * line.law.bulk_error for line in lines)) + float(
-            self.dropped[0]
-        )
+        relative += sum(line.count.mean * line.law.bulk_error for line in lines)
+        unknown = sum(line.count.mean * line.law.stop_loss_doubt for line in lines) if self.excess else 0.0
+        return value * relative + unknown + float(self.dropped[0])

@@ -324,12 +324,11 @@ class SumGoal(Goal):
         log_needed = max(math.log(max(value, TINY)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
         unknown = self._past_the_table(value, n)
-        if not self.excess:
-            law.refuse_if_unknown(unknown, value)
         if self.excess:
-            error += value * law.stop_loss_error(
-                min(self.jump, law.upper_quantile(max(min(value / law.scale, 1 / 2), TINY)))
-            )
+            typical = min(self.jump, law.upper_quantile(max(min(value / law.scale, 1 / 2), TINY)))
+            error += max(value * law.stop_loss_error(typical), self.size_biased.total * law.stop_loss_doubt)
+        else:
+            law.refuse_if_unknown(unknown, value)
         return error + unknown + self.dropped
 
     @cached_property

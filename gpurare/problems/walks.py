@@ -155,4 +155,6 @@ class WalkGoal(Goal):
             unknown *= law.reach if self.excess else 1.0
             if self.threshold > law.reach / 2:
                 law.refuse_if_unknown(unknown, value)
+        if self.excess and self.problem.horizon is not None:
+            unknown += self.problem.horizon * law.stop_loss_doubt
         return unknown + value * (law.tail_error(log_value - 10) + steps * bulk_error)

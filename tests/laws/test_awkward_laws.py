@@ -1,5 +1,6 @@
 """Laws and counts that hide their mass, change, or are slow to evaluate."""
 
+import itertools
 import math
 import threading
 import time
@@ -7,7 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 from support.reference import assert_near
 
 import gpurare as gr
@@ -145,3 +146,37 @@ def test_overlapping_threads_leave_the_warning_filters_alone():
             event.set()
             thread.join()
         assert warnings.filters == before and [str(warning.message) for warning in caught] == ["heard meanwhile"]
+
+
+def by_distribution_alone(law):
+    """Rounding in 1 - F ends its table near a tail of 1e-9."""
+    return type("Shallow", (stats.rv_continuous,), {"_cdf": lambda self, x: law.cdf(x)})(a=0)
+
+
+@pytest.mark.parametrize("method", ["banded", "conditional", "transform"])
+@pytest.mark.parametrize("attachment", [100, 270, 700])
+def test_a_stop_loss_near_the_end_of_a_shallow_table(method, attachment):
+    def excess_given(y):
+        return 0.5 / (1 + attachment - y) ** 2 if y < attachment else 0.5 + y - attachment
+
+    law, edges = stats.lomax(3), [0, 10, attachment - 10, attachment, math.inf]
+    truth = sum(
+        integrate.quad(lambda y: law.pdf(y) * excess_given(y), *ends, epsabs=0)[0] for ends in itertools.pairwise(edges)
+    )
+    layer = gr.Layer(gr.Sum(by_distribution_alone(law), 2), attachment=attachment)
+    assert_near(gr.expected_value(layer, method=method, rtol=0.003, rng=1), truth, 0.003)
+
+
+@pytest.mark.parametrize("model", [gr.Sum, gr.Maximum, lambda law, n: gr.Portfolio(law, gr.Sum(law, n - 1))])
+def test_a_shortfall_allows_for_what_lies_past_a_shallow_table(model):
+    law = stats.weibull_min(0.5)
+    truth = gr.expected_shortfall(gr.Sum(law, 5), 1 - 1e-6, method="transform", rtol=1e-6).value
+    shallow = model(by_distribution_alone(law), 5)
+    with pytest.warns(gr.AccuracyWarning, match="tables limit"):
+        found = gr.expected_shortfall(shallow, 1 - 1e-6, method="banded", rtol=0.003, rng=1)
+    assert abs(found.value - truth) < found.standard_error < 0.02 * truth
+
+
+def test_a_queue_on_a_shallow_table():
+    queue = gr.Queue(by_distribution_alone(stats.expon()), stats.expon(scale=2))
+    assert_near(gr.value_at_risk(queue, 0.99, rtol=0.003, rng=1), 2 * math.log(50), 0.003)

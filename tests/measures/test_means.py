@@ -93,3 +93,9 @@ def test_a_stop_loss_beside_a_multiple_of_the_limit(method, attachment):
     third = full**3 * (3 - attachment) + 3 * full**2 * (1 - full) / 2
     truth = count.pmf([2, 3, 4]) @ [full**2 * max(2 - attachment, 0), third, 2]
     assert_near(gr.expected_value(model, method=method, rtol=0.01, rng=1), truth, 0.01, 1e-5)
+
+
+def test_a_layer_that_no_replicate_reaches_is_warned_of():
+    layer = gr.Layer(gr.Sum(stats.lomax(3), 2), attachment=1e4)
+    with pytest.warns(gr.AccuracyWarning, match="no replicate"):
+        assert not gr.expected_value(layer, method="crude", replicates=1000, rng=1).converged

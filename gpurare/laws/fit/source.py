@@ -136,8 +136,10 @@ def tabulate(source: Source) -> Law:
     return law
 
 
-def tabulate_density(name: str, log_density: Function, low: float, high: float, knots: Floats) -> Law:
-    """Tabulate an unnormalised density that is smooth between `knots`.
+def tabulate_density(
+    name: str, log_density: Function, low: float, high: float, knots: Floats, reach: float = math.inf
+) -> Law:
+    """Tabulate an unnormalised density that is smooth between `knots`, no further than the knot `reach`.
 
     The law's `log_total` is the logarithm of the density's integral.
     """
@@ -154,6 +156,8 @@ def tabulate_density(name: str, log_density: Function, low: float, high: float, 
         below = sides.from_density(left, lambda y: log_density(-y) - peak, 0.0, -knots)
     if above is None or below is None:
         raise InputError(f"{name} cannot be tabulated: its density is too irregular")
+    if math.isfinite(reach):
+        above = above[: max(int(np.sum(right.position(above.nodes.mean(axis=1)) < reach)), 1)]
     law = Law(name, (right, left), (above, below), float(quartiles[1]), np.empty(0))
     law.log_total += peak
     return law
