@@ -97,11 +97,11 @@ class CountLaw:
         return law
 
     @classmethod
-    def geometric(cls, continuing: float, error: float = 0.0) -> "CountLaw":
-        """P(N = n) = (1 - p) p^n on 0, 1, 2, ..., where p has the relative error `error`."""
-        log_stop, log_go = math.log1p(-continuing), math.log(continuing)
-        law = cls(f"geom(p={1 - continuing:.6g}, loc=-1)", lambda n: log_stop + n * log_go, 0, math.inf, 0)
-        law.generating = NegativeBinomial(1, continuing / (1 - continuing), error_per_term=error)
+    def geometric(cls, continuing: float, error: float = 0.0, copies: int = 1) -> "CountLaw":
+        """The sum of `copies` counts with P(N = n) = (1 - p) p^n from 0 on, where p has the relative error `error`."""
+        closed = NegativeBinomial(copies, continuing / (1 - continuing), error_per_term=error)
+        law = cls(f"nbinom(n={copies}, p={1 - continuing:.6g})", closed.log_pmf, 0, math.inf, 0)
+        law.generating = closed
         return law
 
     @lru_cache(maxsize=32)  # noqa: B019

@@ -16,7 +16,7 @@ from gpurare.estimation.results import Result
 from gpurare.estimation.simulation import Simulation
 from gpurare.estimation.survey import Survey, least_work, pilot_size
 from gpurare.execution.session import Session
-from gpurare.methods.base import Simulator, Solver, Solving, Surveyor
+from gpurare.methods.base import Shortcut, Simulator, Solver, Solving, Surveyor
 from gpurare.methods.registry import BY_NAME, SOLVER, SURVEYOR
 from gpurare.problems.base import EXACT, Goal, Problem
 
@@ -63,6 +63,22 @@ class Tails:
     def solving(self) -> Solving | None:
         forms = [form for form in (self.form, self.form.as_sum) if form and form.kind in self._solver.reach]
         return self._solver.prepare(forms[0]) if forms else None
+
+    @cached_property
+    def _shortcut(self) -> Shortcut | None:
+        return self._solver.shortcut(self.form) if self._may_switch else None
+
+    def _by_shortcut(self, thresholds: Floats, rtols: Floats, excess: bool) -> list[Result] | None:
+        """The solver's results for a problem outside its reach, if they meet every tolerance."""
+        if self._shortcut is None:
+            return None
+        try:
+            found = [
+                self._shortcut(b, rtol, excess) for b, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True)
+            ]
+        except InputError:  # the simulation decides on a refusal
+            return None
+        return [Result(s.value, s.error, 0, self._solver.name) for s in found if s] if all(found) else None
 
     @property
     def _is_long(self) -> bool:
@@ -170,6 +186,9 @@ class Tails:
             yield from (
                 self.solved(b, rtol, excess) for b, rtol in zip(thresholds.tolist(), rtols.tolist(), strict=True)
             )
+            return
+        if solved := self._by_shortcut(thresholds, rtols, excess):
+            yield from solved
             return
         may_switch = self._may_switch and self.solving is not None
         if may_switch and self._is_long:

@@ -1,6 +1,7 @@
 """The interface between the driver and the methods. Of a method, only its options are public."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -84,6 +85,9 @@ class Solution(NamedTuple):
     obstacle: str | None = None  # why the error is above the tolerance, if it is
 
 
+Shortcut = Callable[[float, float, bool], Solution | None]  # as `Solving.at`, but None unless it meets the tolerance
+
+
 class Solving(ABC):
     """A solver at work on one problem. It may keep what one threshold can pass on to the next."""
 
@@ -102,3 +106,7 @@ class Solver(Method):
 
     def prepare(self, problem: Any) -> Solving:
         raise NotImplementedError
+
+    def shortcut(self, problem: Problem) -> Shortcut | None:
+        """For a problem outside its reach, but near one within it."""
+        return None

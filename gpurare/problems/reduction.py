@@ -15,6 +15,7 @@ from gpurare.laws.door import Composite, count_law_of, describe, is_law, law_of
 from gpurare.laws.law import Law
 from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
 from gpurare.problems.base import Problem, tie_width
+from gpurare.problems.lattice_walks import ladder_sum
 from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.ruin import RuinProblem
 from gpurare.problems.sums import SumProblem
@@ -50,7 +51,7 @@ def _maximum(law: Law, horizon: int | None) -> WalkProblem:
     if law.mean > -_ZERO_DRIFT * law.scale:
         mean = law.mean if law.mean > _ZERO_DRIFT * law.scale else 0.0
         return walk(certain=f"the increments' mean is {mean:.4g}, which is not negative")
-    return walk(drift=law.mean, big_jumps=law)
+    return walk(drift=law.mean, equal_sum=ladder_sum(law), big_jumps=law)
 
 
 def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkProblem:
@@ -79,6 +80,8 @@ def _renewal(gain: Law, interarrival: Any, rate: float, too_high: str) -> WalkPr
     as_sum = None
     if isinstance(wait, Law) and _is_exponential(wait):  # Pollaczek-Khinchine
         as_sum = SumProblem(integrated_tail(gain, 0.0), CountLaw.geometric(load, gain.bulk_error + wait.bulk_error))
+    elif not isinstance(wait, Law) and len(gain.values):
+        as_sum = ladder_sum(law())
     return walk(drift=gain.mean - rate * mean_wait, equal_sum=as_sum, big_jumps=gain)
 
 

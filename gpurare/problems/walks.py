@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
+from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
 from gpurare.problems.base import Goal, Guess, Kind, Problem
 from gpurare.problems.sums import SumProblem, guess_for_terms, nudged_for, repeats_largest
@@ -90,7 +91,11 @@ class WalkProblem(Problem):
         if self.cost is not None:
             deviation = math.hypot(deviation, self.cost.typical_moments(1.0)[1])
         scale = deviation * (deviation / (-2 * self.drift))  # Kingman's heavy-traffic approximation
-        return Guess(0.0, max(deviation, scale), max(law.upper_quantile(min(p, 0.5)), -math.log(p) * scale))
+        quantile = max(law.upper_quantile(min(p, 0.5)), -math.log(p) * scale)
+        if law.is_heavy and law.stop_loss(quantile) > p * -self.drift:  # one big jump reaches further
+            integrated = integrated_tail(law, 0.0)
+            quantile = float(integrated.table.upper_quantile(math.log(p * -self.drift) - integrated.log_total))
+        return Guess(0.0, max(deviation, scale), quantile)
 
     def one_big_jump(self, thresholds: Floats) -> Floats:
         """The tail summed along the drift."""

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, special, stats
 from support.reference import assert_near, assert_solves, cases, coefficient_of_variation, label
 
 import gpurare as gr
@@ -121,3 +121,67 @@ def test_steps_that_are_nearly_all_alike():
     paper = gr.tail_probability(model, 1e7, method=gr.methods.BlanchetGlynn(solve=False), replicates=4000, rng=2)
     assert paper.relative_error < 0.004 and solved.relative_error < 0.004
     assert abs(solved.value - paper.value) < 4 * np.hypot(solved.standard_error, paper.standard_error)
+
+
+def zipf_queue_tail(a, served, threshold, states=3000):
+    """Solves Lindley's equation on the whole numbers. Past `states`, one big jump stands in for the tail."""
+    law, gaps = stats.zipf(a), np.arange(states)
+    steps = linalg.toeplitz(law.pmf(gaps + served), law.pmf(served - gaps))
+    far = special.zeta(a - 1, states + served) / (a - 1) / special.zeta(a) / (served - law.mean())
+    leaving = law.cdf(gaps + served - states)
+    return linalg.solve(np.eye(states) - steps, law.sf(gaps + served) + far * leaving)[threshold]
+
+
+@pytest.mark.parametrize(("a", "served"), [(5, 2), (4.5, 3), (5, 40)])
+@pytest.mark.parametrize(("method", "rtol"), [("auto", 1e-3), ("transform", 1e-5)])
+def test_a_heavy_walk_on_a_lattice(a, served, method, rtol):
+    truth = zipf_queue_tail(a, served, 20)
+    for model in (gr.Queue(stats.zipf(a), served), gr.Maximum(stats.zipf(a, loc=-served))):
+        assert_near(gr.tail_probability(model, 20, method=method, rtol=rtol, rng=1), truth, rtol, 1e-6)
+
+
+def test_a_lattice_finer_than_the_claims():
+    """With steps of X - 1.5, twice the walk has steps of 2 X - 3."""
+    gaps, law = np.arange(3000), stats.zipf(6)
+    steps = linalg.toeplitz(law.pmf((gaps + 3) / 2), law.pmf((3 - gaps) / 2))
+    truth = linalg.solve(np.eye(len(gaps)) - steps, law.sf((gaps + 3) // 2))[21]
+    model = gr.Ruin(law, 0.5, premium_rate=3)
+    assert_near(gr.tail_probability(model, 10.7, method="transform", rtol=1e-5), truth, 1e-5, 1e-7)
+
+
+def test_a_difference_whose_table_ends_early_is_refused():
+    with pytest.raises(gr.InputError, match="too irregular to tabulate"):
+        gr.tail_probability(gr.Queue(stats.zipf(6), stats.gamma(2, scale=0.763)), 15)
+
+
+# In the first, the correction to Poisson arrivals is over twice what the test lets pass.
+FAR_WALKS = [
+    (gr.Queue(stats.lomax(2.5, scale=1.5), 1.05), 2500),
+    (gr.Queue(stats.lognorm(1.5), stats.gamma(0.3, scale=13)), 3e4),
+    (gr.Ruin(stats.lomax(1.8), stats.uniform(), premium_rate=3.2), 2000),
+    (gr.Maximum(stats.lomax(2.5, loc=-0.8)), 1000),
+]
+
+
+@pytest.mark.parametrize(("model", "threshold"), FAR_WALKS)
+def test_the_expansion_of_a_far_walk_agrees_with_its_simulation(model, threshold):
+    expanded = gr.tail_probability(model, threshold, rtol=0.005)
+    simulated = gr.tail_probability(model, threshold, method="blanchet_glynn", rtol=0.001, rng=1)
+    assert (expanded.method, expanded.replicates) == ("transform", 0)
+    assert_near(simulated, expanded.value, 0.001, expanded.relative_error / 4)
+
+
+def test_the_expansion_gives_a_stop_loss():
+    layer = gr.Layer(gr.Queue(stats.lomax(3, scale=2), 1.25), attachment=1500)
+    expanded = gr.expected_value(layer, rtol=0.005)
+    assert expanded.method == "transform"
+    simulated = gr.expected_value(layer, method="blanchet_glynn", rtol=0.002, rng=1)
+    assert_near(simulated, expanded.value, 0.002, expanded.relative_error / 4)
+
+
+def test_a_walk_too_long_to_simulate():
+    service, wait = stats.lomax(2.5), stats.gamma(2, scale=0.5)
+    one_big_jump = 1e9**-1.5 / 1.5 / (1 - service.mean())
+    assert_near(gr.tail_probability(gr.Queue(service, wait), 1e9), one_big_jump, 1e-3, 1e-7)
+    # With I(b) = 4 b^-0.25 and a drift of -4, the second order moves this quantile by about 0.1%.
+    assert_near(gr.value_at_risk(gr.Queue(stats.lomax(1.25), 8), 0.999), 1e12, 1e-3, 2e-3)

@@ -226,7 +226,12 @@ class BlanchetGlynn(Simulator):
         return ladder, shift, (_FAR_OFF,) if ladder.log_cost(shift) > _UNEVEN else ()
 
     def plan(self, goal: WalkGoal) -> Plan:
-        law, b = goal.law, goal.threshold
+        law, b, gain = goal.law.coarse, goal.threshold, goal.problem.terms[0]
+        if law.log_depth > max(gain.log_depth + _SOLVED_MARGIN, gain.log_tail(b) - _DEPTH):
+            raise InputError(
+                f"{law.name} is too irregular to tabulate past {law.reach:.3g}. A heavy discrete law needs "
+                "exponential or constant times between arrivals"
+            )
         ladder, shift, cautions = self._ladder(law, b)
         if ladder.law.log_tail(b) < math.log(MIN_PROBABILITY):
             raise too_small()

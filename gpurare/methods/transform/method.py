@@ -13,13 +13,15 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
 from gpurare.laws.generating import Listed
-from gpurare.methods.base import Solution, Solver, Solving
+from gpurare.methods.base import Shortcut, Solution, Solver, Solving
 from gpurare.methods.transform.book import Book, Line
 from gpurare.methods.transform.by_line import in_band, outside_bands
+from gpurare.methods.transform.far_walks import FarWalk
 from gpurare.methods.transform.inversion import Inversion
-from gpurare.problems.base import Kind
+from gpurare.problems.base import Kind, Problem
 from gpurare.problems.portfolios import PortfolioGoal, PortfolioProblem
 from gpurare.problems.sums import SumProblem
+from gpurare.problems.walks import WalkProblem
 
 _MOST_CELLS, _MOST_QUICK_CELLS = 2**19, 2**16  # about 150 MB and a second; and 50 ms
 _HEADROOM = 0.1  # of the threshold: a count's table is listed for one this much higher
@@ -160,3 +162,6 @@ class Transform(Solver):
 
     def prepare(self, problem: SumProblem | PortfolioProblem) -> Solving:
         return _Solving(problem)
+
+    def shortcut(self, problem: Problem) -> Shortcut | None:
+        return FarWalk.of(problem, self.prepare) if isinstance(problem, WalkProblem) else None
