@@ -7,9 +7,9 @@ from importlib import import_module
 from gpurare.backends import open_backend
 from gpurare.execution.settings import usable_threads
 
-SECTIONS = ["kernels", "defaults", "processes", "peers", "books", "sizes", "papers", "references"]
+SECTIONS = ["kernels", "defaults", "processes", "peers", "sizes", "papers", "references"]
 SECTIONS += ["gpu_launches", "gpu_static", "gpu_timed"]
-SLOW_SECTIONS = ["walks", "coverage", "everyday"]
+SLOW_SECTIONS = ["books", "walks", "coverage", "everyday"]
 
 
 def main() -> None:

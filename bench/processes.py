@@ -7,13 +7,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench.timing import table, timed
+import gpurare as gr
+from bench.timing import rates, table, timed
 
 GPURARE = [sys.executable, "-m", "gpurare"]
 DEMO = "Sum(lognorm(s=2), poisson(mu=100))"
+ROWS = 400
 QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 # Linux hands a parent's peak memory down to its child, so a small process in between does the measuring.
 _MEASURE = """
@@ -53,13 +56,26 @@ def _rows() -> Iterator[tuple[Any, ...]]:
             f"import bench, gpurare as gr; from scipy import stats; from support.registers import register; gr.{call}"
         )
         yield what, *_cost([sys.executable, "-c", code])
+
+
+def _batch() -> Iterator[tuple[Any, ...]]:
     with tempfile.TemporaryDirectory() as folder:
-        jobs = Path(folder, "jobs.csv")
-        jobs.write_text("model;threshold\n" + "".join(f"Sum(lomax(c={2 + k / 400}), 100);1e3\n" for k in range(400)))
-        for cores in (1, 2):
-            command = [*GPURARE, "batch", str(jobs), "-o", f"{jobs}.jsonl", "--overwrite", "--threads", str(cores)]
-            yield f"a batch of 400 different laws on {cores} core{'s' * (cores > 1)}", *_cost(command, 2)
+        jobs, results = Path(folder, "jobs.csv"), Path(folder, "results.jsonl")
+        jobs.write_text("model;threshold\n" + "".join(f"Sum(lomax(c={2 + k / ROWS}), 100);1e3\n" for k in range(ROWS)))
+
+        def in_python(cores: int) -> int:
+            return gr.run_batch(jobs, results, overwrite=True, threads=cores, progress=False).jobs
+
+        def by_command(cores: int) -> int:
+            command = [*GPURARE, "batch", str(jobs), "-o", str(results), "--overwrite", "--threads", str(cores)]
+            subprocess.run(command, check=True, **QUIET)
+            return ROWS
+
+        for what, way in (("`run_batch`", in_python), ("`gpurare batch`, with its start", by_command)):
+            one, two = rates(partial(way, 1), partial(way, 2), rounds=3)
+            yield what, ROWS / one, ROWS / two, two / one
 
 
 def run() -> None:
     table("Processes", ["what", "seconds", "peak MB"], _rows())
+    table(f"A batch of {ROWS} different laws", ["by", "seconds on 1 core", "on 2", "ratio"], _batch())
