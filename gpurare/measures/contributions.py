@@ -58,7 +58,7 @@ def _simulated(tails: Tails, x: float, rtol: float) -> _Means:
     if (replicates := session.settings.replicates) is not None:
         run.complete(replicates, allowed())
     while replicates is None and not session.expired and not session.abandoned:
-        growth = float(np.nan_to_num(summary.error / allowed()).max()) ** 2
+        growth = float(np.nan_to_num(summary.error / allowed()).clip(max=_GROWTH[1]).max()) ** 2
         if growth <= 1 and run.work:
             break
         work *= float(np.clip(_GROWTH[0] * growth, *_GROWTH))

@@ -30,7 +30,7 @@ def shortfall(tails: Tails, level: float, tolerance: float = 0.0) -> Result:
     x = at.result.value
     if x >= form.support[1] or math.isinf(at.result.error):
         return at.result
-    misplaced = at.hazard * at.result.error**2 if at.hazard > 0 else at.result.error  # at a jump, to first order
+    misplaced = at.result.error * (at.hazard * at.result.error if at.hazard > 0 else 1.0)  # at a jump, to first order
     # Far from zero, the excess is a small part of the answer and may be known less well.
     share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
     rtol = min(_FIRST_AIM * tolerance / share, ROUGH)

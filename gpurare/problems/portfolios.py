@@ -14,6 +14,7 @@ from gpurare.core.limits import DEFAULT_RTOL, TINY
 from gpurare.errors import InputError
 from gpurare.laws.count_law import Nodes
 from gpurare.laws.counts import Counts
+from gpurare.laws.device.law_table import LARGEST_VALUE
 from gpurare.laws.mixed import spacing_of
 from gpurare.problems.base import Goal, Guess, Kind, Problem, tie_width
 from gpurare.problems.sums import LOG_NEGLIGIBLE, SumProblem, log_low_guess, sure_above
@@ -137,7 +138,7 @@ class PortfolioProblem(Problem):
         return np.asarray(np.sum([line.one_big_jump(thresholds) for line in self.lines], axis=0))
 
     def guess(self, p: float) -> Guess:
-        centre, jumps = float(self.centres.sum()), self.spread * _JUMPS
+        centre, jumps = float(self.centres.sum()), self.spread * _JUMPS[LARGEST_VALUE / self.spread > _JUMPS]
         with np.errstate(divide="ignore"):
             jump = float(np.interp(-math.log(p), -np.log(self.one_big_jump(jumps) + TINY), jumps))
         shift = -NormalDist().inv_cdf(p) * self.spread

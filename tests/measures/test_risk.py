@@ -154,3 +154,13 @@ def test_a_level_at_the_edge_of_an_atom_is_named_and_a_smaller_tolerance_settles
     with pytest.warns(gr.AccuracyWarning, match="edge of an atom"):
         assert not gr.value_at_risk(walk, 0.3, rtol=0.01, rng=1).converged
     assert gr.value_at_risk(walk, 0.3, rng=1).value == 10
+
+
+@pytest.mark.parametrize("unit", [1e-250, 1e-160, 1e160, 1e250])
+@pytest.mark.parametrize("method", ["banded", "transform"])
+def test_a_shortfall_in_units_whose_square_no_double_holds(unit, method):
+    total = stats.gamma(42)
+    truth = unit * 42 * stats.gamma(43).sf(total.isf(0.001)) / 0.001
+    law = stats.gamma(2, scale=unit)
+    for model in (gr.Sum(law, 21), gr.Portfolio(gr.Sum(law, 20), law)):
+        assert_near(gr.expected_shortfall(model, 0.999, method=method, rng=1), truth, 1e-3)

@@ -13,6 +13,7 @@ from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import TINY
 from gpurare.laws.derived import integrated_tail
+from gpurare.laws.device.law_table import LARGEST_VALUE
 from gpurare.laws.fit.source import tabulate_density
 from gpurare.laws.law import Law
 
@@ -126,7 +127,7 @@ def _exponentials(x: Floats, log_v: Floats) -> tuple[Floats, Floats]:
 def maximum_law(law: Law, log_depth: float) -> Law | None:
     """A continuous law near that of the maximum down to `log_depth`, or None if that range is too wide."""
     integrated, rise = integrated_tail(law, 0.0), float(law.table.upper_quantile(law.log_tail(0.0) - 1))
-    x = rise * _NODES
+    x = rise * _NODES[LARGEST_VALUE / rise > _NODES]
     with np.errstate(all="ignore"):
         if (log_ladder := _ladder_log_tail(law, integrated, x)) is None:
             return None

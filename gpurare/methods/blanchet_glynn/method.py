@@ -133,7 +133,7 @@ def _last_threshold(ladder: Ladder, shift: float, b: float, rtol: float) -> tupl
     gaps = np.append(gaps[0], gaps[1:][(gaps[1:] < law.reach) & (gaps[1:] < b - _LONGEST_WALK * law.mean)])
     allowed = _BIAS_SHARE * rtol * ladder.law.stop_loss(b + shift)
     for gap, relative in zip(gaps.tolist(), asymptote(law, gaps)[1].tolist(), strict=True):
-        rest = math.exp(integrated.log_total) * integrated.stop_loss(gap) / -law.mean
+        rest = math.exp(integrated.log_total) / -law.mean * integrated.stop_loss(gap)
         # Where the asymptote has not taken hold, the tail may be as high as v says.
         error = rest * (min(relative, 1.0) + integrated.stop_loss_error(gap)) + max(
             ladder.law.stop_loss(gap) - 2 * rest, 0.0

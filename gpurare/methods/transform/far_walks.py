@@ -105,7 +105,7 @@ class FarWalk:
 
     def __call__(self, b: float, rtol: float, excess: bool) -> Solution | None:
         """None unless it meets the tolerance."""
-        if not _FAR_STEPS * self.fall < b < self.gain.reach / 2:
+        if b < _FAR_STEPS * self.fall:
             return None
         a = self.mean_cost
         near, pair = a - self._idle / 2, self._second_moment - a * (a / self.fall)

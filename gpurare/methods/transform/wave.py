@@ -71,7 +71,9 @@ class Grid:
             depths = _FILTER_DEPTH * (np.arange(len(s)) / len(s)) ** _FILTER_ORDER
             self._filters = np.exp(-depths), np.exp(-np.minimum(depths * 2**_FILTER_ORDER, LARGEST_LOG))
         fine, coarse = self._filters
-        unit = 2 * bounded_exp(wave.log_unit - theta * threshold) / max(self.period * theta**order, TINY)
+        unit = (
+            2 * bounded_exp(wave.log_unit - theta * threshold) / max(self.period * theta, TINY) / theta ** (order - 1)
+        )
         kernel = unit * (theta / s) ** order
         kernel[0] /= 2
         terms = wave.values * np.exp(-1j * s.imag * threshold) * kernel
