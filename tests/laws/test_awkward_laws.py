@@ -180,3 +180,8 @@ def test_a_shortfall_allows_for_what_lies_past_a_shallow_table(model):
 def test_a_queue_on_a_shallow_table():
     queue = gr.Queue(by_distribution_alone(stats.expon()), stats.expon(scale=2))
     assert_near(gr.value_at_risk(queue, 0.99, rtol=0.003, rng=1), 2 * math.log(50), 0.003)
+
+
+def test_many_terms_allow_for_the_mass_below_a_shallow_table():
+    found = gr.value_at_risk(gr.Sum(by_distribution_alone(stats.gamma(3)), 10**6), 1e-4, method="transform")
+    assert_near(found, stats.gamma(3e6).ppf(1e-4), 1e-7, 1e-13)

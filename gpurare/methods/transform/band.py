@@ -12,6 +12,7 @@ from gpurare.core import clock
 from gpurare.core.arrays import Floats, log1p, log_complement
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
+from gpurare.laws.law import DEEP, Law
 from gpurare.methods.transform.book import Book
 from gpurare.methods.transform.rule import NOTHING, Points, Rule, Spectrum
 from gpurare.methods.transform.tilt import Bounds
@@ -22,6 +23,13 @@ _ROUNDING_STEPS = 10.0  # for the FFT and the exponentials
 _LOG_IGNORED = -45.0  # the tilted mass, over all terms, that need not be resolved
 _COMB_TILTS = 2.0 ** np.arange(7)  # times the band's own
 _PURE_SAVING, _MOST_TEETH = 16, 2**19  # atoms alone need one FFT in place of ten, so they may have more cells
+
+
+def _lumped(law: Law, theta: float) -> float:
+    """The share of one term's E e^(theta X) that may be wrong, as all below a shallow table counts as at its end."""
+    if law.smooth is None or math.isfinite(law.smooth.low) or (mirrored := law.smooth.reflected()).log_depth < DEEP:
+        return 0.0
+    return law.weight * min(math.exp(mirrored.log_depth), theta * mirrored.stop_loss(mirrored.reach))
 
 
 class Terms(NamedTuple):
@@ -137,7 +145,7 @@ class Band:
                 error += number * float(
                     np.append(by_interval.sum(axis=1), by_atom) @ (law.error_at(middles) * leverage)
                 )
-            error += count.error + terms * (count.error_per_term + _EPSILON)
+            error += count.error + terms * (count.error_per_term + _EPSILON + _lumped(law, theta))
         return loads, error
 
     def lines(self, atomic: bool) -> Iterator[tuple[Generating, list[Points], Terms]]:
