@@ -22,8 +22,9 @@ from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
 from gpurare.problems.sums import SumProblem
 
-_MOST_POINTS, _MOST_WORK = 2**22, 2**27  # of the lattice, and that times k: about 100 MB, and 0.1 s a round
+_MOST_POINTS, _MOST_WORK = 2**22, 2**27  # of the lattice, which bounds memory; and that times k, a round's cost
 _FAR_FALLS = 100  # times k: from here on, a density may stand for the lattice's points
+_LEAST_POINTS = 10**4  # before a continuous tail, or rounding it to the lattice would cost the default tolerance
 _MOST_ROUNDS, _SETTLED = 200, 1e-14
 
 
@@ -52,7 +53,8 @@ def ladder_sum(law: Law) -> SumProblem | None:
         return None
     places = np.rint(law.values / spacing).astype(np.int64)
     k, last = -int(places[0]), int(places[-1])
-    if not (_FAR_FALLS * k < last < min(_MOST_POINTS, _MOST_WORK / k) and far.low >= law.values[-1]):
+    is_sized = max(_FAR_FALLS * k, _LEAST_POINTS) < last < min(_MOST_POINTS, _MOST_WORK / k)
+    if not (is_sized and far.low >= law.values[-1]):
         return None
     masses = np.bincount(places + k, law.masses).astype(float)
     if (found := _ladder_heights(masses[k - 1 :: -1], masses[k:], law.weight)) is None:

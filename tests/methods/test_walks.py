@@ -149,6 +149,24 @@ def test_a_lattice_finer_than_the_claims():
     assert_near(gr.tail_probability(model, 10.7, method="transform", rtol=1e-5), truth, 1e-5, 1e-7)
 
 
+def test_a_short_lattice_under_a_continuous_tail_meets_the_tolerance():
+    weight, tail = 1e-6, stats.lomax(4, loc=150, scale=100)
+    body = gr.Empirical([0, 1, 150], weights=[0.6, 0.4 - 1e-12, 1e-12])
+    queue = gr.Queue(gr.Mixture([body, tail], weights=[1 - weight, weight]), 1)
+    # The body never rises, so one big jump is all but exact. Summing over whole steps takes off half of one.
+    one_big_jump = weight * (tail.mean() - 100.5) / (0.6 - weight * tail.mean())
+    assert_near(gr.tail_probability(queue, 100, rtol=0.005, rng=1), one_big_jump, 0.005, 1e-3)
+
+
+def test_a_walk_with_too_many_atoms_to_sum_over_warns_of_its_wider_error():
+    data = gr.Empirical(np.random.default_rng(1).lognormal(size=10**5))
+    claims = gr.Splice(data, stats.genpareto(0.3, loc=3, scale=2), threshold=3)
+    with pytest.warns(gr.AccuracyWarning, match="tables limit"):
+        for_ever = gr.tail_probability(gr.Ruin(claims, 1, 2.4), 24, rng=1)
+    assert for_ever.relative_error < 0.03
+    assert_near(gr.tail_probability(gr.Ruin(claims, 1, 2.4, 3000), 24, rtol=0.005, rng=1), for_ever.value, 0.005, 0.003)
+
+
 def test_a_difference_whose_table_ends_early_is_refused():
     with pytest.raises(gr.InputError, match="too irregular to tabulate"):
         gr.tail_probability(gr.Queue(stats.zipf(6), stats.gamma(2, scale=0.763)), 15)
@@ -183,5 +201,5 @@ def test_a_walk_too_long_to_simulate():
     service, wait = stats.lomax(2.5), stats.gamma(2, scale=0.5)
     one_big_jump = 1e9**-1.5 / 1.5 / (1 - service.mean())
     assert_near(gr.tail_probability(gr.Queue(service, wait), 1e9), one_big_jump, 1e-3, 1e-7)
-    # With I(b) = 4 b^-0.25 and a drift of -4, the second order moves this quantile by about 0.1%.
+    # With I(b) = 4 b^-0.25 and a drift of -4, the second order moves this quantile by 0.3%.
     assert_near(gr.value_at_risk(gr.Queue(stats.lomax(1.25), 8), 0.999), 1e12, 1e-3, 2e-3)
