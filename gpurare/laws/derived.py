@@ -9,7 +9,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.fit.convolution import log_tail_of_sum
 from gpurare.laws.fit.source import tabulate_density, tabulate_tails
-from gpurare.laws.law import DEEP, Law
+from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
 
 _MARKS = 32  # quantiles of each term, whose differences span the bulk
@@ -86,7 +86,7 @@ def integrated_tail(law: Law, start: float) -> Law:
         return _integrated_with_atoms(law.coarse, start)
     name, knots = f"the integrated tail of {law.name}", np.append(law.knots(), start)
     reach = law.high if math.isfinite(law.high) else law.reach
-    if math.isfinite(law.high) or law.log_depth < DEEP or not (start < reach and law.has_moment(1)):
+    if not (law.is_shallow and start < reach and law.has_moment(1)):
         return tabulate_density(
             name, lambda x: np.where(x <= reach, law.table.log_tail(x), -np.inf), start, law.high, knots
         )

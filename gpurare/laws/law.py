@@ -153,6 +153,11 @@ class Law:
         """The log tail at `reach`."""
         return float(self.table.right.tail.rows[-1, 0])
 
+    @property
+    def is_shallow(self) -> bool:
+        """Whether the right tail goes on past the table with a probability that a double can hold."""
+        return math.isinf(self.high) and self.log_depth > DEEP
+
     @cached_property
     def bulk_error(self) -> float:
         """How much probability the tables misplace in one draw."""
@@ -348,8 +353,7 @@ class Law:
 
     def refuse_if_too_shallow(self, threshold: float, value: float, draws: float) -> None:
         """If a tail probability of `value` may owe much to draws past the table."""
-        is_past = math.isinf(self.high) and threshold > self.reach and self.log_depth > DEEP
-        if is_past:
+        if self.is_shallow and threshold > self.reach:
             self.refuse_if_unknown(draws * math.exp(self.log_depth), value)
 
     def refuse_if_unknown(self, unknown: float, value: float) -> None:

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_complement, log_sum_exp
 from gpurare.laws.fit.source import tabulate_tails
-from gpurare.laws.law import DEEP, Law
+from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
 
 _NARROW, _WIDE = 1e-3, 0.3  # falls of the log tail: below the first a difference loses digits, and the density serves
@@ -69,8 +69,7 @@ class Piece(NamedTuple):
     @property
     def reach(self) -> float:
         """Where a table ends that has more beyond it."""
-        is_shallow = math.isinf(self.law.high) and self.law.log_depth > DEEP
-        return self.law.reach + self.shift if is_shallow else math.inf
+        return self.law.reach + self.shift if self.law.is_shallow else math.inf
 
     def cut(self, low: float, high: float) -> "Piece":
         if any(self.reach < end < self.high for end in (low, high)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats
-from gpurare.core.limits import MIN_PROBABILITY, TooSmall, too_small
+from gpurare.core.limits import MIN_PROBABILITY, TooSmall, Unresolved, too_small
 from gpurare.core.plan import MOST_THRESHOLDS
 from gpurare.errors import InputError
 from gpurare.estimation import audit, doubts
@@ -93,6 +93,14 @@ class Tails:
         value, error, obstacle = self.solving.at(threshold, rtol, excess, quick)
         name, advice = self._solver.name, doubts.advice(self.form, self._solver.name)
         return Result(value, error, 0, name, (doubts.unsolved(name, obstacle, advice),) if obstacle else ())
+
+    def solved_beside(self, p: float, threshold: float, rtol: float) -> Result:
+        """For a search for the tail p: one that is refused, but surely below p, counts as 0."""
+        try:
+            return self.solved(threshold, rtol)
+        except Unresolved as refusal:
+            refusal.raise_unless_below(p)
+            return Result(0.0)
 
     def _attempt(self, thresholds: Floats, rtols: Floats, excess: bool, quick: bool = False) -> list[Result] | None:
         """The solver's results, if it meets every tolerance."""

@@ -151,11 +151,7 @@ class WalkGoal(Goal):
             or 1 + min(self.threshold, 10 * max(1 - log_value, 1) * law.scale) / -self.problem.drift
         )
         unknown = 0.0
-        if (
-            law.log_depth > -690
-            and math.isinf(law.high)
-            and (self.problem.horizon is None or self.threshold > law.reach)
-        ):
+        if law.is_shallow and (self.problem.horizon is None or self.threshold > law.reach):
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
             unknown *= law.reach if self.excess else 1.0
             if self.threshold > law.reach / 2:

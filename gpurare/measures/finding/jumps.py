@@ -2,7 +2,6 @@
 
 import math
 
-from gpurare.core.limits import Unresolved
 from gpurare.estimation.results import Result
 from gpurare.measures.tails import Tails
 from gpurare.problems import Problem
@@ -32,19 +31,11 @@ def lattice_point(problem: Problem, near: float) -> float | None:
 
 def in_atom(tails: Tails, p: float, found: Result) -> Result | None:
     """The solver's quantile as an exact one, if the tail surely jumps across p at a lattice point beside it."""
-
-    def solved(x: float, rtol: float) -> Result:
-        try:
-            return tails.solved(x, rtol)
-        except Unresolved as refusal:
-            refusal.raise_unless_below(p)
-            return Result(0.0)
-
     points = {lattice_point(tails.form, found.value + way * found.error) for way in (-1, 0, 1)}
     for rtol in _TOLERANCES:
         is_unsure = False
         for atom in sorted(point for point in points if point is not None):
-            before, at = solved(just_below(tails.form, atom), rtol), solved(atom, rtol)
+            before, at = (tails.solved_beside(p, x, rtol) for x in (just_below(tails.form, atom), atom))
             margin = -at.error if at.error < _TIED * p else at.error
             if before.value - before.error > rounded_up(p) >= at.value + margin:
                 return found._replace(value=atom, error=0.0, doubts=())

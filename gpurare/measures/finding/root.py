@@ -4,7 +4,7 @@ import math
 
 from scipy.optimize import brentq
 
-from gpurare.core.limits import LARGEST_LOG, Unresolved
+from gpurare.core.limits import LARGEST_LOG
 from gpurare.errors import InputError
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.scale import Scale, log_odds
@@ -30,11 +30,7 @@ class Root:
 
     def _result(self, u: float) -> Result:
         if (u, self.rtol) not in self._known:
-            try:
-                self._known[u, self.rtol] = self.tails.solved(self.scale.x(u), self.rtol)
-            except Unresolved as refusal:
-                refusal.raise_unless_below(self.p)
-                self._known[u, self.rtol] = Result(0.0)
+            self._known[u, self.rtol] = self.tails.solved_beside(self.p, self.scale.x(u), self.rtol)
         return self._known[u, self.rtol]
 
     def _height(self, u: float) -> float:

@@ -37,6 +37,7 @@ from gpurare.problems.walks import WalkGoal, WalkProblem
 
 _DEPTH_STEP = 4.0  # in log v: thresholds this close share their tables
 _SOLVED_MARGIN = 8.0  # in log v, as the true tail may lie this far below the integrated one
+_CUT_SHORT = 8.0  # in the log tail: a difference's table that ends this far before its gain's has failed
 _BIAS_SHARE = 0.25  # of the tolerance, for finishing walks by the asymptote
 _STEP_COST, _LEAST_STEPS = 10, 4  # a step in draws, and the steps of the shortest walks
 _DEPTH = 15.0  # the tables reach this far in log v beyond the start, which one walk in e^15 does
@@ -227,7 +228,7 @@ class BlanchetGlynn(Simulator):
 
     def plan(self, goal: WalkGoal) -> Plan:
         law, b, gain = goal.law.coarse, goal.threshold, goal.problem.terms[0]
-        if law.log_depth > max(gain.log_depth + _SOLVED_MARGIN, gain.log_tail(b) - _DEPTH):
+        if law.log_depth > max(gain.log_depth + _CUT_SHORT, gain.log_tail(b) - _DEPTH):
             raise InputError(
                 f"{law.name} is too irregular to tabulate past {law.reach:.3g}. A heavy discrete law needs "
                 "exponential or constant times between arrivals"

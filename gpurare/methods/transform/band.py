@@ -12,7 +12,7 @@ from gpurare.core import clock
 from gpurare.core.arrays import Floats, log1p, log_complement
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
-from gpurare.laws.law import DEEP, Law
+from gpurare.laws.law import Law
 from gpurare.methods.transform.book import Book
 from gpurare.methods.transform.rule import NOTHING, Points, Rule, Spectrum
 from gpurare.methods.transform.tilt import Bounds
@@ -27,7 +27,7 @@ _PURE_SAVING, _MOST_TEETH = 16, 2**19  # atoms alone need one FFT in place of te
 
 def _lumped(law: Law, theta: float) -> float:
     """The share of one term's E e^(theta X) that may be wrong, as all below a shallow table counts as at its end."""
-    if law.smooth is None or math.isfinite(law.smooth.low) or (mirrored := law.smooth.reflected()).log_depth < DEEP:
+    if law.smooth is None or math.isfinite(law.smooth.low) or not (mirrored := law.smooth.reflected()).is_shallow:
         return 0.0
     return law.weight * min(math.exp(mirrored.log_depth), theta * mirrored.stop_loss(mirrored.reach))
 

@@ -18,7 +18,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import TINY
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import integrated_tail
-from gpurare.laws.law import DEEP, Law
+from gpurare.laws.law import Law
 from gpurare.methods.base import Solution, Solving
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
@@ -43,9 +43,7 @@ class FarWalk:
         gain, cost = problem.big_jumps, problem.cost
         if gain is None or problem.as_sum is not None or not -math.inf < problem.drift < 0:
             return None
-        if cost is not None and not (
-            math.isfinite(cost.high) or (cost.log_depth < DEEP and cost.has_moment(_COST_MOMENT))
-        ):
+        if cost is not None and (cost.is_shallow or not cost.has_moment(_COST_MOMENT)):
             return None
         if not (gain.is_heavy and math.isfinite(gain.low)):
             return None
