@@ -1,7 +1,8 @@
-"""Programs written against a release keep working. tests/formats/1 was recorded at commit b08ad37."""
+"""Programs written against a release keep working. Each folder of tests/formats is a format version and a commit."""
 
 import inspect
 import json
+import math
 import pickle
 import pydoc
 from pathlib import Path
@@ -49,6 +50,14 @@ def test_pickles(release):
     assert (type(estimate), estimate.threshold, report.jobs) == (gr.Estimate, 1.0, 1)
     assert len(methods) >= 10 and all(method == type(method)() for method in methods)
     assert {model.__module__ for model in (gr.Sum, gr.Maximum, gr.Queue, gr.Ruin)} == {"gpurare.models"}
+
+
+@pytest.mark.parametrize("path", [p for release in RELEASES for p in release.glob("curves.pickle")], ids=str)
+def test_pickled_models_give_the_answers_that_were_stored_with_them(path):
+    for curve in pickle.loads(path.read_bytes()):
+        (stored,), today = curve, gr.tail_probability(curve.model, curve[0].threshold, rng=2)
+        assert repr(curve.model) and today.relative_error <= 1e-3
+        assert abs(today.value - stored.value) <= 4 * math.hypot(stored.standard_error, today.standard_error)
 
 
 def test_help_shows_the_options_and_a_wrong_one_is_a_type_error():

@@ -142,7 +142,7 @@ def test_every_stored_format_opens_whole(stored, tmp_path):
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "results.jsonl").write_text('{"format_version": 2}\n')
     with pytest.raises(gr.InputError, match="newer gpurare"):
-        gr.run_batch(STORED / "1" / "jobs.csv", tmp_path / "results.jsonl", resume=True)
+        gr.run_batch(STORED / "1-b08ad37" / "jobs.csv", tmp_path / "results.jsonl", resume=True)
 
 
 def test_an_unexpected_error_is_its_rows_error(jobs, results, monkeypatch):
