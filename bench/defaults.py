@@ -11,7 +11,7 @@ from support.reference import RISK, TAILS, errors_off, label, model_of
 import gpurare as gr
 from bench.timing import table, timed
 from gpurare.laws import scipy_laws
-from gpurare.laws.door import forget_tables
+from gpurare.laws.resolve import forget_tables
 
 
 def _all_cases(rtol: float, fresh: bool) -> tuple[Any, ...]:

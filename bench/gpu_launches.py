@@ -31,8 +31,8 @@ def _blocks() -> Iterator[tuple[Any, ...]]:
     with emulated_gpu(processors=PROCESSORS):
         backend: Any = open_backend("cuda")
     for method, n in (("banded", 10), ("banded", 10**7), ("dynamic", 10**4), ("sisr_guided", 100)):
-        parts = plan_of(method, gr.Sum(stats.lomax(2.5), n), 50.0 * n).parts
-        spans = [Range(part, 1, 0, max(int(1e9 / len(parts) / part.cost), 1)) for part in parts]
+        strata = plan_of(method, gr.Sum(stats.lomax(2.5), n), 50.0 * n).strata
+        spans = [Range(stratum, 1, 0, max(int(1e9 / len(strata) / stratum.cost), 1)) for stratum in strata]
         tasks = ([chunk for piece in task for chunk in piece.chunks] for task in tasks_of(spans, backend.cutting))
         batches = [batch for task in tasks for batch in backend._batches(task)]
         blocks = [sum(layout.teams for layout in layouts(batch, backend.machine)) for batch in batches]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
-from bench.kernels import LAWS, first_part, runner
+from bench.kernels import LAWS, first_stratum, runner
 from bench.timing import rates, table
 from gpurare.backends import open_backend
 from gpurare.errors import BackendError
@@ -27,8 +27,8 @@ def _rows() -> Iterator[tuple[Any, ...]]:
         print(f"Plain CuPy did not run; it needs cuda-toolkit[curand] ({error})")
         plain = float("nan")
     for method in ("conditional", "twist", "banded"):
-        part = first_part(method, f"Sum({text}, 100)", threshold)
-        gpu, cpu = rates(runner(part, 99, 2**32, backend="cuda"), runner(part, 99), rounds=3)
+        stratum = first_stratum(method, f"Sum({text}, 100)", threshold)
+        gpu, cpu = rates(runner(stratum, 99, 2**32, backend="cuda"), runner(stratum, 99), rounds=3)
         yield method, gpu / 1e6, gpu / plain, gpu / cpu
 
 

@@ -14,7 +14,7 @@ from gpurare import methods
 from gpurare.backends.base import Range
 from gpurare.check import plan_of
 from gpurare.core.moments import Tally
-from gpurare.core.plan import Part
+from gpurare.core.plan import Stratum
 from gpurare.core.stream import Stream
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings, usable_threads
@@ -27,20 +27,20 @@ RUIN = "Ruin(lomax(c=2.5), expon(), premium_rate=1, horizon={})"
 WALK = "Maximum(lomax(c=2.5, loc=-1))"
 
 
-def runner(part: Part, each: float, work: float = 2**25, **options: Any) -> Callable[[], float]:
+def runner(stratum: Stratum, each: float, work: float = 2**25, **options: Any) -> Callable[[], float]:
     """Runs about `work` draws, and counts `each` for a replicate."""
-    size = int(work / part.cost) + 2
+    size = int(work / stratum.cost) + 2
 
     def run_once() -> float:
         session = Session(Settings.checked(**{"backend": "cpu", "progress": False} | options))
-        session.run([Range(part, 1, 0, size)], [Tally(part.kernel.outputs)], first_round=True)
+        session.run([Range(stratum, 1, 0, size)], [Tally(stratum.kernel.outputs)], first_round=True)
         return size * each
 
     return run_once
 
 
-def first_part(method: Any, model: str, threshold: float) -> Part:
-    return plan_of(method, model_of(model), threshold).parts[0]
+def first_stratum(method: Any, model: str, threshold: float) -> Stratum:
+    return plan_of(method, model_of(model), threshold).strata[0]
 
 
 def _numba(law: str, threshold: float) -> float:
@@ -49,12 +49,14 @@ def _numba(law: str, threshold: float) -> float:
 
 
 def _against_numpy() -> Iterator[tuple[Any, ...]]:
-    philox = runner(Part(UniformsKernel(CountTable.fixed(100)), 100), 100, threads=1)
+    philox = runner(Stratum(UniformsKernel(CountTable.fixed(100)), 100), 100, threads=1)
     for law, (text, threshold) in LAWS.items():
         for method, draws in (("conditional", 99), ("twist", 100)):
-            part = first_part(method, f"Sum({text}, 100)", threshold)
+            stratum = first_stratum(method, f"Sum({text}, 100)", threshold)
             others = (partial(baselines.conditional, law, 100, threshold), partial(_numba, law, threshold), philox)
-            ours, one, plain, jitted, limit = rates(runner(part, draws, 2**26), runner(part, draws, threads=1), *others)
+            ours, one, plain, jitted, limit = rates(
+                runner(stratum, draws, 2**26), runner(stratum, draws, threads=1), *others
+            )
             yield method, text, ours / 1e6, ours / plain, ours / jitted, ours / one, limit / one
 
 
@@ -62,24 +64,26 @@ def _scaling() -> Iterator[tuple[Any, ...]]:
     for method in sorted(BY_NAME.keys() - {"transform"}):
         if method in ("blanchet_glynn", "siegmund"):
             model = WALK if method == "blanchet_glynn" else "Maximum(norm(loc=-0.1))"
-            parts, size = [first_part(method, model, b) for b in (100, 1000)], "threshold"
+            strata, size = [first_stratum(method, model, b) for b in (100, 1000)], "threshold"
         else:
-            parts, size = [first_part(method, f"Sum(lomax(c=2.5), {n})", 50 * n) for n in (100, 1000)], "n"
-        small, large = rates(*(runner(part, part.paths) for part in parts), rounds=3)
+            strata, size = [first_stratum(method, f"Sum(lomax(c=2.5), {n})", 50 * n) for n in (100, 1000)], "n"
+        small, large = rates(*(runner(stratum, stratum.paths) for stratum in strata), rounds=3)
         yield method, size, 1e6 / small, 1e6 / large, small / large
-    small, large = rates(*(runner(first_part("banded", RUIN.format(time), 50 * time), 1) for time in (100, 1000)))
+    small, large = rates(*(runner(first_stratum("banded", RUIN.format(time), 50 * time), 1) for time in (100, 1000)))
     yield "banded, ruin within a time", "horizon", 1e6 / small, 1e6 / large, small / large
 
 
 def _relative_costs() -> Iterator[tuple[Any, ...]]:
     names = ["conditional", "banded", "dynamic"]
-    plain, *others = rates(*(runner(first_part(name, "Sum(lomax(c=2.5), 100)", 5000), 1, threads=1) for name in names))
+    plain, *others = rates(
+        *(runner(first_stratum(name, "Sum(lomax(c=2.5), 100)", 5000), 1, threads=1) for name in names)
+    )
     yield from ((name, plain / rate) for name, rate in zip(names[1:], others, strict=True))
 
 
-def _counted_steps(part: Part) -> tuple[float, Callable[[], float]]:
+def _counted_steps(stratum: Stratum) -> tuple[float, Callable[[], float]]:
     """The attempted steps of a mean walk, and the NumPy oracle as a contender."""
-    steps, kernel = [], part.kernel
+    steps, kernel = [], stratum.kernel
 
     class Counting(type(kernel)):  # type: ignore[misc]
         def _step(self, walk: Any, stream: Stream, step: int) -> Any:
@@ -87,24 +91,24 @@ def _counted_steps(part: Part) -> tuple[float, Callable[[], float]]:
             return super()._step(walk, stream, step)
 
     Counting(**vars(kernel)).replicates(Stream(1, np.arange(2**14, dtype=np.uint64)))
-    return sum(steps) / 2**14, runner(replace(part, cost=1.0), sum(steps) / 2**14, 2**14 - 2, backend="numpy")
+    return sum(steps) / 2**14, runner(replace(stratum, cost=1.0), sum(steps) / 2**14, 2**14 - 2, backend="numpy")
 
 
 def _other_kernels() -> Iterator[tuple[Any, ...]]:
-    part = first_part("conditional", "Sum(lomax(c=1.5), geom(p=0.25))", 1e5)
-    ours, theirs = rates(runner(part, 1), partial(baselines.geometric_sum, 0.25, 1e5))
+    stratum = first_stratum("conditional", "Sum(lomax(c=1.5), geom(p=0.25))", 1e5)
+    ours, theirs = rates(runner(stratum, 1), partial(baselines.geometric_sum, 0.25, 1e5))
     yield "conditional, geometric count", "replicates", ours / 1e6, "plain NumPy", ours / theirs
-    part = first_part(methods.Sisr(cv_threshold=0, parts=2, mixture=0.9), "Sum(lognorm(s=1), 100)", 665)
-    ours, theirs = rates(runner(part, 9900), partial(baselines.sisr, 100, 500), rounds=3)
+    stratum = first_stratum(methods.Sisr(cv_threshold=0, parts=2, mixture=0.9), "Sum(lognorm(s=1), 100)", 665)
+    ours, theirs = rates(runner(stratum, 9900), partial(baselines.sisr, 100, 500), rounds=3)
     yield "sisr, resampling at every step", "particle steps", ours / 1e6, "vectorised NumPy SISR", ours / theirs
-    part = first_part("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", 250)
-    steps, oracle = _counted_steps(part)
-    ours, same, plain = rates(runner(part, steps), oracle, partial(baselines.plain_walk, 100), rounds=3)
+    stratum = first_stratum("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", 250)
+    steps, oracle = _counted_steps(stratum)
+    ours, same, plain = rates(runner(stratum, steps), oracle, partial(baselines.plain_walk, 100), rounds=3)
     yield "blanchet_glynn", "steps", ours / 1e6, "the same walk in vectorised NumPy", ours / same
     yield "blanchet_glynn", "steps", ours / 1e6, "NumPy walk with no change of measure", ours / plain
-    part = first_part("banded", RUIN.format(100), 5000)
-    steps, oracle = _counted_steps(part)
-    ours, same, plain = rates(runner(part, steps), oracle, partial(baselines.tilted_ruin, 5000), rounds=3)
+    stratum = first_stratum("banded", RUIN.format(100), 5000)
+    steps, oracle = _counted_steps(stratum)
+    ours, same, plain = rates(runner(stratum, steps), oracle, partial(baselines.tilted_ruin, 5000), rounds=3)
     yield "ruin within a time", "steps", ours / 1e6, "the same walk in vectorised NumPy", ours / same
     yield "ruin within a time", "steps", ours / 1e6, "plain NumPy with closed-form tilted draws", ours / plain
 

@@ -12,7 +12,7 @@ from support.reference import RISK, TAILS, model_of
 import gpurare as gr
 from bench.fft_peers import by_aggregate, by_gemact, tuned
 from bench.timing import table, timed
-from gpurare.laws.door import forget_tables
+from gpurare.laws.resolve import forget_tables
 
 _POISSON, _GEOMETRIC = "Sum(lognorm(s=2), poisson(mu=100))", "Sum(lomax(c=1.5), geom(p=0.5))"
 _PLACES = [

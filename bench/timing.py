@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from gpurare.laws.door import forget_tables
+from gpurare.laws.resolve import forget_tables
 
 Result = TypeVar("Result")
 

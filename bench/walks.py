@@ -11,7 +11,7 @@ from support import everyday
 
 import gpurare as gr
 from bench.timing import table, timed
-from gpurare.laws.door import forget_tables
+from gpurare.laws.resolve import forget_tables
 from gpurare.text.expression import parse_model
 
 MODELS, LEVEL = 40, 0.99

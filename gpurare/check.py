@@ -13,7 +13,7 @@ from gpurare.backends import open_backend
 from gpurare.backends.base import Backend, Range
 from gpurare.core.limits import TINY
 from gpurare.core.moments import Moments
-from gpurare.core.plan import Part, Plan
+from gpurare.core.plan import Plan, Stratum
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate
 from gpurare.execution.settings import Settings, method_of
@@ -76,7 +76,7 @@ class Finding(NamedTuple):
 def plan_of(method: object, model: object, threshold: float) -> Plan:
     chosen = method_of(method)
     assert isinstance(chosen, Simulator)
-    return chosen.plan(chosen.form_of(problem_of(model)).goal(np.array([float(threshold)])))
+    return chosen.plan(chosen.form_of(problem_of(model)).estimand(np.array([float(threshold)])))
 
 
 def largest_difference(backend: Backend, *spans: Range) -> float:
@@ -95,15 +95,15 @@ def _difference(backend: Backend, span: Range, its_moments: Moments) -> float:
     return float(np.nan_to_num(np.append(np.abs(found - expected) / size, moments), nan=np.inf, posinf=np.inf).max())
 
 
-def _throughput(backend: Backend, part: Part) -> float:
+def _throughput(backend: Backend, stratum: Stratum) -> float:
     """Replicates per second in one call, made long enough to time."""
-    size, most = int(2**14 / part.cost) + 1, backend.cutting.chunk_size(part, 2**62)
+    size, most = int(2**14 / stratum.cost) + 1, backend.cutting.chunk_size(stratum, 2**62)
     while True:
         started = time.perf_counter()
-        backend.moments([Range(part, _KEY, 0, size)])
+        backend.moments([Range(stratum, _KEY, 0, size)])
         seconds = time.perf_counter() - started
         if seconds > 0.01 or size >= most:
-            return size * part.paths / seconds
+            return size * stratum.paths / seconds
         size = min(4 * size, most)
 
 
@@ -122,8 +122,10 @@ def _finding(case: Case, name: str, device: int | None) -> Finding:
         solved = estimate_by(case.method, _SOLVED_RTOL)
         off = _errors_off(solved, case.probability)
         return Finding(case.method, case.model, name, 0.0, off, 0.0, abs(off) <= _MOST_ERRORS_OFF and solved.converged)
-    parts = plan_of(case.method, model, case.threshold).parts
-    spans = (Range(part, _KEY, _FIRST, int(np.clip(2**18 / len(parts) / part.cost, 11, 1001))) for part in parts)
+    strata = plan_of(case.method, model, case.threshold).strata
+    spans = (
+        Range(stratum, _KEY, _FIRST, int(np.clip(2**18 / len(strata) / stratum.cost, 11, 1001))) for stratum in strata
+    )
     difference = 0.0 if name == "numpy" else largest_difference(backend, *spans)
     estimate, apart = estimate_by(case.method, _SIMULATED_RTOL), math.nan
     with suppress(InputError):  # outside its reach
@@ -132,7 +134,7 @@ def _finding(case: Case, name: str, device: int | None) -> Finding:
     off = _errors_off(estimate, case.probability)
     is_near = abs(off) <= _MOST_ERRORS_OFF and not abs(apart) > _MOST_ERRORS_OFF
     passed = difference <= AGREEMENT and is_near and estimate.converged and not estimate.warnings
-    return Finding(case.method, case.model, name, difference, off, _throughput(backend, parts[0]), passed, None, apart)
+    return Finding(case.method, case.model, name, difference, off, _throughput(backend, strata[0]), passed, None, apart)
 
 
 def findings(backends: list[str], device: int | None = None) -> Iterator[Finding]:

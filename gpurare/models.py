@@ -10,9 +10,9 @@ import numpy as np
 from gpurare.core.limits import MAX_COUNT, MAX_PARTS, number_between, real_number, whole_number
 from gpurare.core.records import Record, explains_keywords
 from gpurare.errors import InputError
+from gpurare.laws.components import Components
 from gpurare.laws.composite import given
-from gpurare.laws.door import Composite, checked_count, checked_law, describe, is_law, parts_of
-from gpurare.laws.parts import Parts
+from gpurare.laws.resolve import Composite, checked_count, checked_law, components_of, describe, is_law
 
 KINDS_OF_MODEL = "a Sum, Portfolio, Layer, Maximum, Queue or Ruin"
 _WIDTH = "'limit', which is the layer's width and not its top: 750 xs 250 is limit=750, attachment=250"
@@ -210,7 +210,7 @@ class Layer(Model, Composite):
         if not isinstance(self.per_payment, bool | np.bool_):
             raise InputError(f"per_payment must be True or False, not {self.per_payment!r:.60}")
         if self.per_payment and self.is_law:
-            parts_of(self)
+            components_of(self)
 
     def __repr__(self) -> str:
         return self._written(describe(self.of), named_from=1)
@@ -222,18 +222,18 @@ class Layer(Model, Composite):
     def ingredients(self) -> tuple[Any, ...]:
         return (self.of,)
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         return self.limit, self.attachment, self.per_payment
 
-    def combined(self, parts: list[Parts]) -> Parts:
-        (loss,), top = parts, self.attachment + self.limit
+    def combined(self, components: list[Components]) -> Components:
+        (loss,), top = components, self.attachment + self.limit
         if self.per_payment:
             loss = given(loss, self.attachment, math.inf, f"with per_payment, {describe(self.of)}")
         within = loss.between(self.attachment, top).shifted(-self.attachment)
         pieces = tuple(piece._replace(high=min(piece.high, self.limit)) for piece in within.pieces)
         within = within._replace(pieces=pieces, values=np.minimum(within.values, self.limit))
         below, above = loss.between(-math.inf, self.attachment), loss.between(top, math.inf)
-        return Parts.joined([below.lumped(0.0), within, above.lumped(self.limit)])
+        return Components.joined([below.lumped(0.0), within, above.lumped(self.limit)])
 
 
 @dataclass(frozen=True, repr=False, init=False)

@@ -1,19 +1,19 @@
 // What `conditional` and `banded` do with the other increments' sum S and least tail probability V:
 // integrate the largest increment out. Mirrors gpurare/methods/shared/payoff.py.
 struct Payoff {
-  enum Kind : int64 { kTail = 0, kExcess = 1, kTailAndSquare = 2 };
+  enum Kind : int64 { kTail = 0, kStopLoss = 1, kTailAndSquare = 2 };
 
   int64 kind, threshold_count;
   const double* thresholds;
   double log_unit;      // of a square; or of `integrated`, the log of its total
   LawTable integrated;  // the smooth part's integrated tail above its median
 
-  // Exp(log_weight) times E[X - shortfall; X is the largest, and passes it], of which `value` is the probability.
-  COLD Real excess(Real value, const LawTable& law, Real shortfall, Real log_least_tail, Real log_weight,
+  // Exp(log_weight) times E[X - needed; X is the largest, and passes it], of which `value` is the probability.
+  COLD Real stop_loss(Real value, const LawTable& law, Real needed, Real log_least_tail, Real log_weight,
                    const Stream& stream) const {
-    const Real c = larger(law.upper_quantile(log_least_tail), shortfall);
-    value = value * (c - shortfall) + exp(log_weight + log_unit + integrated.smooth_log_tail(c));
-    if (law.atoms.size) value += exp(log_weight + log(law.atoms.excess(c)));
+    const Real c = larger(law.upper_quantile(log_least_tail), needed);
+    value = value * (c - needed) + exp(log_weight + log_unit + integrated.smooth_log_tail(c));
+    if (law.atoms.size) value += exp(log_weight + log(law.atoms.stop_loss(c)));
     if (!any(c < law.centre)) return value;
     // Below the median one point samples the integral of the tail.
     const Real gap = larger(law.centre - c, real(0.0)), point = c + gap * uniform(stream.words(kSpecial).second);
@@ -28,7 +28,7 @@ struct Payoff {
       Real value = exp(log_weight + log_tail);
       if (kind == kTailAndSquare)
         output.put(threshold_count + j, exp(smaller(log_weight + 2.0 * log_tail - log_unit, real(600.0))));
-      if (kind == kExcess) value = excess(value, law, thresholds[j] - sum, log_least_tail, log_weight, stream);
+      if (kind == kStopLoss) value = stop_loss(value, law, thresholds[j] - sum, log_least_tail, log_weight, stream);
       output.put(j, value + shift);
     }
   }

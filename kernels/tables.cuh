@@ -98,7 +98,7 @@ struct Steps {
   const double* values;
   const double* beyond;
   const double* edges;
-  const double* excesses;
+  const double* stop_losses;
 };
 
 struct Atoms {
@@ -112,9 +112,9 @@ struct Atoms {
   }
 
   // The part of E max(X - x, 0) that the atoms make.
-  COLD Real excess(Real x) const {
+  COLD Real stop_loss(Real x) const {
     const Int next = rank(up.values, size, x);
-    return gather(up.excesses, next) + gather(up.beyond, next) * (gather(up.values, next) - x);
+    return gather(up.stop_losses, next) + gather(up.beyond, next) * (gather(up.values, next) - x);
   }
 
   COLD Mask holds(Real x) const {
@@ -329,7 +329,7 @@ struct CountTable {
 };
 
 // A straight line, such as a boundary that moves with the step.
-struct Line {
+struct Ramp {
   double start, slope;
 
   DEVICE double at(int64 step) const { return start + slope * static_cast<double>(step); }

@@ -9,7 +9,7 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.moments import Moments
 from gpurare.core.native import numpy_only
-from gpurare.core.plan import Kernel, Part, Schedule
+from gpurare.core.plan import Kernel, Schedule, Stratum
 from gpurare.core.stream import Stream
 
 _CHUNKS = 16  # of a middling range, so that threads finish together
@@ -17,21 +17,21 @@ Checkpoint = Callable[[], None]  # called often; raises to abandon the range
 
 
 class Range(NamedTuple):
-    """Replicates `first` to `first + size` of a part, on the stream `key`."""
+    """Replicates `first` to `first + size` of a stratum, on the stream `key`."""
 
-    part: Part
+    stratum: Stratum
     key: int
     first: int
     size: int
 
     @property
     def work(self) -> float:
-        return self.size * self.part.cost
+        return self.size * self.stratum.cost
 
     @property
     def lanes(self) -> float:
         """How many it can keep busy. The terms of a sum can be shared among any number."""
-        kernel = self.part.kernel
+        kernel = self.stratum.kernel
         if kernel.schedule is Schedule.SUMS:
             return math.inf
         return self.size * (kernel.subgroup[0] if kernel.schedule is Schedule.PARTICLES else 1)
@@ -45,12 +45,12 @@ class Cutting(NamedTuple):
     task_work: float = 2**19  # draws worth handing to a thread
     lanes: int = 0  # that a task should fill, however much work that is
 
-    def chunk_size(self, part: Part, replicates: int) -> int:
+    def chunk_size(self, stratum: Stratum, replicates: int) -> int:
         least, most = self.chunk_work
-        if part.kernel.schedule is Schedule.WALKS:  # lanes idle while a chunk's longest walk ends
+        if stratum.kernel.schedule is Schedule.WALKS:  # lanes idle while a chunk's longest walk ends
             least, most = 4 * least, 32 * most
-        size = min(max(replicates / _CHUNKS, least / part.cost), most / part.cost)
-        return int(min(max(size, self.lanes / Range(part, 0, 0, 1).lanes, 1), self.chunk_values))
+        size = min(max(replicates / _CHUNKS, least / stratum.cost), most / stratum.cost)
+        return int(min(max(size, self.lanes / Range(stratum, 0, 0, 1).lanes, 1), self.chunk_values))
 
 
 def carry_on() -> None:
@@ -93,4 +93,4 @@ class NumpyBackend(Backend):
     def values(self, span: Range, checkpoint: Checkpoint = carry_on) -> Floats:
         stream = Stream(span.key, np.uint64(span.first) + np.arange(span.size, dtype=np.uint64), checkpoint)
         with np.errstate(all="ignore"), numpy_only():
-            return np.atleast_2d(span.part.kernel.replicates(stream))
+            return np.atleast_2d(span.stratum.kernel.replicates(stream))

@@ -80,13 +80,13 @@ class CompiledBackend(Backend):
         batch: list[Range] = []
         work, words = 0.0, 0
         for span in spans:
-            own_work = span.work * (span.part.kernel.schedule is Schedule.SUMS)
-            work, words = work + own_work, words + span.size * span.part.kernel.outputs
+            own_work = span.work * (span.stratum.kernel.schedule is Schedule.SUMS)
+            work, words = work + own_work, words + span.size * span.stratum.kernel.outputs
             if batch and (
                 words > self.batch_values or work > max(self.machine.processors, 1) * self.machine.launch_work
             ):
                 yield batch
-                batch, work, words = [], own_work, span.size * span.part.kernel.outputs
+                batch, work, words = [], own_work, span.size * span.stratum.kernel.outputs
             batch.append(span)
         if batch:
             yield batch
@@ -95,7 +95,7 @@ class CompiledBackend(Backend):
         """And the buffers that they write to: their values first."""
         jobs, values, saved = [], [], []
         for span, layout in zip(spans, layouts(spans, self.machine), strict=True):
-            kernel = span.part.kernel
+            kernel = span.stratum.kernel
             values.append(self._allocate(kernel.outputs * span.size))
             saved.append(self._allocate(layout.saved_words) if layout.saved_words else (None, 0))
             jobs.append(Job(kernel.name, self.pack(kernel), layout, *span[1:], values[-1][1], saved[-1][1]))
@@ -127,7 +127,7 @@ class CompiledBackend(Backend):
 
     def _moments_of_batch(self, spans: list[Range], checkpoint: Checkpoint) -> Iterator[Moments]:
         jobs, _buffers = self._jobs(spans)
-        shapes = [(span.part.kernel.outputs, math.ceil(span.size / self.moments_block)) for span in spans]
+        shapes = [(span.stratum.kernel.outputs, math.ceil(span.size / self.moments_block)) for span in spans]
         starts = [0, *itertools.accumulate(_FIELDS * outputs * blocks for outputs, blocks in shapes)]
         results, address = self._allocate(starts[-1])
         reductions = []

@@ -48,12 +48,12 @@ def _sums(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     wanted = machine.processors * _TEAMS_PER_PROCESSOR * _WAVES
     team_work, found = max(sum(span.work for span in spans) / wanted, _LEAST_TEAM_WORK), []
     for span in spans:
-        cost = span.part.cost
+        cost = span.stratum.cost
         share = WARP if cost <= _LONG else int(min(max(team_work / (_TILE_WARPS * cost), 1), WARP))
         tile_work = min(_TILE_WARPS * share, span.size) * cost
         slices = 1 if cost <= _LONG else max(min(int(tile_work / team_work), int(cost / _LONG)), 1)
         teams = min(_ceil(span.size, _TILE_WARPS * share), _ceil(span.work, team_work)) * slices
-        saved = span.part.kernel.sums * slices * _SLICE_WORDS * span.size * (slices > 1)
+        saved = span.stratum.kernel.sums * slices * _SLICE_WORDS * span.size * (slices > 1)
         found.append(Layout(teams, TEAM_LANES, TILE_WORDS, saved, 1 + (slices > 1), 0, share, slices))
     return found
 
@@ -81,10 +81,10 @@ def _walks(spans: Sequence[Range], machine: Machine) -> list[Layout]:
 
 def _particles(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     """A subgroup cannot be shared, so the busiest processor has one more than its share of them."""
-    step_costs = [span.part.cost / span.part.kernel.subgroup[1] for span in spans]
+    step_costs = [span.stratum.cost / span.stratum.kernel.subgroup[1] for span in spans]
     step_work, found = sum(span.size * cost for span, cost in zip(spans, step_costs, strict=True)), []
     for span, cost in zip(spans, step_costs, strict=True):
-        particles, steps = span.part.kernel.subgroup
+        particles, steps = span.stratum.kernel.subgroup
         padded = _ceil(particles, WARP) * WARP
         busiest = step_work / machine.processors + max(step_costs) if machine.processors else span.size * cost
         budget, lanes = min(int(machine.launch_work / busiest) + 1, _MOST_PARTICLE_STEPS), min(padded, TEAM_LANES)
@@ -103,9 +103,9 @@ def layouts(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     """Ranges of one kernel are launched together."""
     places: dict[str, list[int]] = {}
     for place, span in enumerate(spans):
-        places.setdefault(span.part.kernel.name, []).append(place)
+        places.setdefault(span.stratum.kernel.name, []).append(place)
     found: dict[int, Layout] = {}
     for alike in places.values():
-        lay_out = _BY_SCHEDULE[spans[alike[0]].part.kernel.schedule]
+        lay_out = _BY_SCHEDULE[spans[alike[0]].stratum.kernel.schedule]
         found.update(zip(alike, lay_out([spans[place] for place in alike], machine), strict=True))
     return [found[place] for place in range(len(spans))]

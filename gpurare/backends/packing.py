@@ -11,7 +11,7 @@ import numpy as np
 from gpurare.core.plan import Kernel
 from gpurare.core.structs import Holds, layout_of
 
-_SHARED_RECORDS = 24  # a plan's parts share most tables
+_SHARED_RECORDS = 24  # a plan's strata share most tables
 Upload = Callable[[Any], tuple[Any, int]]  # gives what keeps an array readable by kernels, and its address
 
 

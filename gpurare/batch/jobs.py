@@ -13,18 +13,18 @@ import numpy as np
 
 from gpurare.core.limits import MAX_BATCH_ROWS, real_number
 from gpurare.errors import BackendError, InputError
-from gpurare.estimation.results import Estimate, with_doubts
+from gpurare.estimation.results import Estimate, with_warnings
 from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import SEED_LIMIT, Settings
 from gpurare.laws.composite import Empirical
-from gpurare.laws.door import count_law_of
+from gpurare.laws.resolve import count_law_of
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.measures.cover import uncovered
 from gpurare.models import Sum
 from gpurare.problems import problem_of
 from gpurare.text.commas import refuse_decimal_commas
 from gpurare.text.expression import DataFiles, parse_model, read_model
-from gpurare.text.numerals import Numerals, decimal_comma_doubt
+from gpurare.text.numerals import Numerals, decimal_comma_warning
 from gpurare.text.tables import Layout, Row, Table, heading, is_blank, trimmed
 
 JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
@@ -43,7 +43,7 @@ class Job(NamedTuple):
     rtol: float
     replicates: int | None
     seed: int
-    doubts: tuple[str, ...] = ()  # about how the row was read
+    warnings: tuple[str, ...] = ()  # about how the row was read
     data: tuple[tuple[Any, Empirical], ...] = ()  # what the model's files held
 
     @property
@@ -58,7 +58,7 @@ class Job(NamedTuple):
             self.rtol,
             self.replicates,
             self.seed,
-            *(law.terms() for _, law in self.data),
+            *(law.parameters() for _, law in self.data),
         )
         return "k" + hashlib.sha256("|".join(map(str, fields)).encode(errors="replace")).hexdigest()[:12]
 
@@ -86,9 +86,9 @@ def _job(
     if numerals.marks != {"."}:
         refuse_decimal_commas(text)
     files.used = {}
-    model, doubts = read_model(text, files=files)
+    model, warnings = read_model(text, files=files)
     if commas_separate and "threshold" in given and isinstance(typed := row.cells["threshold"], str):
-        doubts += decimal_comma_doubt(typed, "threshold", float(given["threshold"]))
+        warnings += decimal_comma_warning(typed, "threshold", float(given["threshold"]))
     method, seed = given.get("method", defaults["method"]), given.get("seed", row_seed)
     if isinstance(method, str):
         method = re.sub(r"[- ]", "_", method.lower())
@@ -107,7 +107,7 @@ def _job(
     else:
         quantities, at = ((MEAN,), math.nan) if is_mean else ((VALUE_AT_RISK, SHORTFALL), checked_level(given["level"]))
     data = tuple(files.used.items())
-    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, doubts, data)
+    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, warnings, data)
 
 
 def _row_error(error: Exception) -> str:
@@ -138,6 +138,6 @@ def run_job(job: Job, where: dict[str, Any], most_work: float = math.inf) -> Out
         settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
         settings = replace(settings, most_work=most_work)
         model = parse_model(job.model, files=DataFiles(known=dict(job.data)))
-        return [with_doubts(estimates(model, what, [job.at], settings)[0], job.doubts) for what in job.quantities]
+        return [with_warnings(estimates(model, what, [job.at], settings)[0], job.warnings) for what in job.quantities]
     except Exception as error:
         return _row_error(error)

@@ -18,14 +18,14 @@ from gpurare.backends import BACKENDS, open_backend
 from gpurare.backends.cuda_device import device_count
 from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
-from gpurare.estimation.results import Curve, Estimate, with_doubts, with_error
+from gpurare.estimation.results import Curve, Estimate, with_error, with_warnings
 from gpurare.execution.settings import Settings, usable_threads
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
 from gpurare.models import Portfolio
 from gpurare.plot import matplotlib_module, plot_shares
 from gpurare.text.expression import Reading, read_model
 from gpurare.text.json_lines import json_line
-from gpurare.text.numerals import Numerals, decimal_comma_doubt
+from gpurare.text.numerals import Numerals, decimal_comma_warning
 from gpurare.text.register import read_register
 
 _log = logging.getLogger("gpurare")
@@ -94,13 +94,13 @@ def _figure_for(path: Path) -> Any:
 
 
 def tail(arguments: Namespace) -> int:
-    model, doubts = _model(arguments)
+    model, warnings = _model(arguments)
     thresholds = [real_number(_read(text, "the threshold"), "the threshold") for text in arguments.thresholds]
     figure = None if arguments.plot is None else _figure_for(Path(arguments.plot))
     with _options(arguments) as options:
         found = estimates(model, TAIL, thresholds, Settings.checked(**options))
     for k, text in enumerate(arguments.thresholds):
-        found[k] = with_doubts(found[k], doubts + decimal_comma_doubt(text, "the threshold", thresholds[k]))
+        found[k] = with_warnings(found[k], warnings + decimal_comma_warning(text, "the threshold", thresholds[k]))
     _show(found, arguments.json)
     if figure is not None:
         Curve(model, tuple(found)).plot(figure.subplots())
@@ -109,7 +109,7 @@ def tail(arguments: Namespace) -> int:
 
 
 def risk(arguments: Namespace) -> int:
-    model, doubts = _model(arguments)
+    model, warnings = _model(arguments)
     levels = [checked_level(_read(text, "the level", fraction=True)) for text in arguments.levels]
     if arguments.plot is not None and not arguments.contributions:
         raise InputError("risk --plot draws the shares, so it needs --contributions")
@@ -120,10 +120,10 @@ def risk(arguments: Namespace) -> int:
         settings = Settings.checked(**options)
         for level in levels:
             for quantity in (VALUE_AT_RISK, SHORTFALL):
-                _show([with_doubts(estimates(model, quantity, [level], settings)[0], doubts)], arguments.json)
+                _show([with_warnings(estimates(model, quantity, [level], settings)[0], warnings)], arguments.json)
             shares[level] = shares_of(model, level, settings) if arguments.contributions else {}
             for part, share in shares[level].items():
-                _show([with_doubts(share, doubts)], arguments.json, part)
+                _show([with_warnings(share, warnings)], arguments.json, part)
     if figure is not None:
         bars = {level: {str(k): (e.value, e.standard_error) for k, e in own.items()} for level, own in shares.items()}
         plot_shares(bars, figure.subplots())
@@ -132,9 +132,12 @@ def risk(arguments: Namespace) -> int:
 
 
 def mean(arguments: Namespace) -> int:
-    model, doubts = _model(arguments)
+    model, warnings = _model(arguments)
     with _options(arguments) as options:
-        _show([with_doubts(estimates(model, MEAN, [math.nan], Settings.checked(**options))[0], doubts)], arguments.json)
+        _show(
+            [with_warnings(estimates(model, MEAN, [math.nan], Settings.checked(**options))[0], warnings)],
+            arguments.json,
+        )
     return 0
 
 

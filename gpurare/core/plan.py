@@ -47,14 +47,14 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class Part:
-    """One stratum. The means of a plan's parts add up."""
+class Stratum:
+    """One stratum. The means of a plan's strata add up."""
 
     kernel: Kernel
     cost: float  # of one replicate, in plain draws
-    share: float = 1.0  # replicates of this part for each one the user asks for, unless a pilot decides
+    share: float = 1.0  # replicates of this stratum for each one the user asks for, unless a pilot decides
     ceiling: float = 0.0  # a rough bound on its values, if a replicate can also come out near 0
-    paths: int = 1  # how many one replicate counts as; 0 for a part that only assists
+    paths: int = 1  # how many one replicate counts as; 0 for a stratum that only assists
     chance: float = 0.0  # that a plain replicate falls in this stratum, where a survey needs to know
     fall: float = 1.0  # with a ceiling, the share of its value that a replicate can lose
     log_miss: float = -math.inf  # and the log share of the ceiling below which a value counts as 0
@@ -63,17 +63,17 @@ class Part:
 @dataclass(frozen=True)
 class Plan:
     method: str
-    parts: tuple[Part, ...]
+    strata: tuple[Stratum, ...]
     constant: Floats | float = 0.0  # what is known exactly
     table_error: float = 0.0  # relative, beyond that of the law's own tables
     fixed_shares: bool = False  # even when running to a tolerance
     needs_pilot: bool = False  # the shares mean nothing
     fewest: int = 4096  # replicates from which a run to a tolerance may stop
-    cautions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def cost_of_one_each(self) -> float:
-        return sum(part.cost for part in self.parts)
+        return sum(stratum.cost for stratum in self.strata)
 
 
 def fewest_for_even_weights(rtol: float) -> int:

@@ -1,1 +1,1 @@
-"""From one goal to one value with its error bar."""
+"""From one estimand to one value with its error bar."""

@@ -19,10 +19,10 @@ class Result(NamedTuple):
     error: float = 0.0
     replicates: int = 0
     method: str = "exact"
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    def doubting(self, *doubts: str) -> "Result":
-        return self._replace(doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
+    def warned(self, *warnings: str) -> "Result":
+        return self._replace(warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
 
 def with_error(value: float, error: float) -> str:
@@ -135,9 +135,9 @@ class Estimate:
         return f"Estimate({with_error(self.value, self.standard_error)}, method={self.method!r}{notes})"
 
 
-def with_doubts(estimate: Estimate, doubts: tuple[str, ...]) -> Estimate:
-    """Adds doubts about how the question was read."""
-    return replace(estimate, warnings=doubts + estimate.warnings)
+def with_warnings(estimate: Estimate, warnings: tuple[str, ...]) -> Estimate:
+    """Adds warnings about how the question was read."""
+    return replace(estimate, warnings=warnings + estimate.warnings)
 
 
 def _row(estimate: Estimate) -> list[str]:

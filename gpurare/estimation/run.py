@@ -1,4 +1,4 @@
-"""The replicates of one plan so far, and how further ones are shared among its parts."""
+"""The replicates of one plan so far, and how further ones are shared among its strata."""
 
 from functools import cached_property
 
@@ -12,8 +12,8 @@ from gpurare.core.plan import Plan
 from gpurare.estimation.summary import Summary
 from gpurare.execution.session import Session
 
-_EVEN_SHARE = 0.03  # of the work goes to all parts alike, in case one hides rare large values
-_RESERVED, _FEWEST = 1 / 8, (2, 32)  # of a fixed number of replicates likewise, within these bounds for each part
+_EVEN_SHARE = 0.03  # of the work goes to all strata alike, in case one hides rare large values
+_RESERVED, _FEWEST = 1 / 8, (2, 32)  # of a fixed number of replicates likewise, within these bounds for each stratum
 _ALLOCATION_ROUNDS = 6  # of a fixed-point iteration that gains a digit in two
 ROUND_DOWN = 1 - 1e-12  # keeps rounding from lifting a whole number of replicates to the next
 
@@ -29,10 +29,10 @@ def _whole_shares(weights: Floats, total: int, least: int) -> list[int]:
 class Run:
     def __init__(self, plan: Plan, session: Session, pilot: Summary | None = None):
         self.plan, self.session, self.pilot = plan, session, pilot
-        self.costs = np.array([part.cost for part in plan.parts])
-        self._shares = np.array([part.share for part in plan.parts])
-        self._keys = session.keys(len(plan.parts))
-        self._tallies = [Tally(part.kernel.outputs) for part in plan.parts]
+        self.costs = np.array([stratum.cost for stratum in plan.strata])
+        self._shares = np.array([stratum.share for stratum in plan.strata])
+        self._keys = session.keys(len(plan.strata))
+        self._tallies = [Tally(stratum.kernel.outputs) for stratum in plan.strata]
 
     @cached_property
     def summary(self) -> Summary:
@@ -48,23 +48,23 @@ class Run:
 
     @property
     def replicates(self) -> int:
-        return sum(tally.count * part.paths for tally, part in zip(self._tallies, self.plan.parts, strict=True))
+        return sum(tally.count * stratum.paths for tally, stratum in zip(self._tallies, self.plan.strata, strict=True))
 
     @property
     def independent(self) -> int:
         """The replicates that the error rests on: a subgroup of particles is one."""
-        return sum(tally.count for tally, part in zip(self._tallies, self.plan.parts, strict=True) if part.paths)
+        return sum(tally.count for tally, stratum in zip(self._tallies, self.plan.strata, strict=True) if stratum.paths)
 
     def extend_to(self, counts: Floats | list[int], ahead: float = 1.0) -> None:
         spans = [
-            Range(part, key, tally.count, max(int(min(-(-count // 1), MAX_REPLICATES)) - tally.count, 0))
-            for part, key, tally, count in zip(self.plan.parts, self._keys, self._tallies, counts, strict=True)
+            Range(stratum, key, tally.count, max(int(min(-(-count // 1), MAX_REPLICATES)) - tally.count, 0))
+            for stratum, key, tally, count in zip(self.plan.strata, self._keys, self._tallies, counts, strict=True)
         ]
         self.session.run(spans, self._tallies, not self.work, ahead)
         vars(self).pop("summary", None)
 
     def proportions(self, allowed: Floats, work: float) -> Floats:
-        """Replicates of each part per unit of work: Neyman's allocation, for errors in units of `allowed`."""
+        """Replicates of each stratum per unit of work: Neyman's allocation, for errors in units of `allowed`."""
         known = [summary for summary in (self.pilot, self.summary if self.work else None) if summary is not None]
         weights = self._shares
         if known and not self.plan.fixed_shares:
@@ -76,7 +76,7 @@ class Run:
                 for x in (spreads, gaps)
             )
             if spreads.any() or gaps.any():
-                # A part's error is sqrt(spread^2 / n + gap^2 / n^2), so its best n depends on the total.
+                # A stratum's error is sqrt(spread^2 / n + gap^2 / n^2), so its best n depends on the total.
                 n = np.full(len(spreads), work / self.costs.sum())
                 for _ in range(_ALLOCATION_ROUNDS):
                     weights = np.sqrt((spreads**2 + 2 * gaps**2 / n) / self.costs)
@@ -85,8 +85,8 @@ class Run:
         return np.asarray(weights / (weights @ self.costs))
 
     def complete(self, replicates: int, allowed: Floats) -> None:
-        """Run exactly this many, or the next whole subgroups, or two for each part if that is more."""
-        if all(part.paths == 1 for part in self.plan.parts):
+        """Run exactly this many, or the next whole subgroups, or two for each stratum if that is more."""
+        if all(stratum.paths == 1 for stratum in self.plan.strata):
             weights = self.proportions(allowed, replicates * float(self.costs.mean()))
             least = int(np.clip(replicates * _RESERVED // len(weights), *_FEWEST))
             self.extend_to(_whole_shares(weights, replicates, 0 if len(weights) == 1 else least))

@@ -20,13 +20,13 @@ _WORST_DIFFERENCE = 1 / 3  # of the value, however noisy the two are
 
 
 def _work(plan: Plan, spread: Floats, allowed: Floats) -> float:
-    return float(np.minimum(spread / np.maximum(allowed, TINY), HUGE_RATIO).max() ** 2 * plan.parts[0].cost)
+    return float(np.minimum(spread / np.maximum(allowed, TINY), HUGE_RATIO).max() ** 2 * plan.strata[0].cost)
 
 
 def _tried_spread(plan: Plan, least: Floats, survey: Survey, session: Session) -> Floats:
     """The standard deviation of one replicate in a short trial; infinite if the trial cannot be trusted."""
     trial = Run(plan, session)
-    trial.extend_to([int(np.clip(_TRIAL_WORK / plan.parts[0].cost, *_TRIAL_SIZES))])
+    trial.extend_to([int(np.clip(_TRIAL_WORK / plan.strata[0].cost, *_TRIAL_SIZES))])
     seen = trial.summary.spreads[0]
     spread = np.maximum(seen, least)
     sees_its_variance = (seen >= least) | (spread <= _HARMLESS_SPREAD * survey.value)
@@ -44,9 +44,9 @@ def cheapest(survey: Survey, allowed: Floats, session: Session) -> tuple[Simulat
         return best
     least_work, findings = survey.work_for(allowed) / _MARGIN, survey.findings
     for rival in RIVALS:
-        if not rival.may_beat_survey(survey.goal, findings):
+        if not rival.may_beat_survey(survey.estimand, findings):
             continue
-        plan, spread = rival.plan(survey.goal), rival.least_spread(survey.goal, findings)
+        plan, spread = rival.plan(survey.estimand), rival.least_spread(survey.estimand, findings)
         if rival.needs_trial and _work(plan, spread, allowed) < least_work:
             spread = _tried_spread(plan, spread, survey, session)
         if (work := _work(plan, spread, allowed)) < least_work:

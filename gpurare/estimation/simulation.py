@@ -1,4 +1,4 @@
-"""One goal, run by one simulator until its error is small enough and can be trusted."""
+"""One estimand, run by one simulator until its error is small enough and can be trusted."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
-from gpurare.estimation import audit, doubts
+from gpurare.estimation import audit, messages
 from gpurare.estimation.budget import Budget
 from gpurare.estimation.results import Result
 from gpurare.estimation.run import ROUND_DOWN, Run
@@ -14,17 +14,17 @@ from gpurare.estimation.selection import cheapest
 from gpurare.estimation.survey import Survey
 from gpurare.execution.session import Session
 from gpurare.methods.base import Simulator, Surveyor
-from gpurare.problems import Goal
+from gpurare.problems import Estimand
 
 # The first round.
 _FIRST_ROUND = 2**28  # the most draws before the error is first looked at
 _FIRST_MARGIN = 1.1  # on the survey's forecast of the work, so that one round usually does
-_FEWEST_AFTER_SURVEY, _FEWEST_IN_A_PART, _FEWEST_INDEPENDENT = 64, 16, 128  # replicates that show a variance
+_FEWEST_AFTER_SURVEY, _FEWEST_IN_A_STRATUM, _FEWEST_INDEPENDENT = 64, 16, 128  # replicates that show a variance
 
 # Later rounds.
 _MARGIN = 1.05  # on the forecast growth, for its own noise
 _GROWTH = (1.1, 16.0)  # less is not worth a round, and more would rest on too small a sample
-_NOTICEABLE = 1.02  # the least growth of a part that counts as progress
+_NOTICEABLE = 1.02  # the least growth of a stratum that counts as progress
 _STEADYING = 2**26  # draws worth spending on a steadier error bar, however short the run
 _STEADYING_FACTOR = 8  # or this many times the work that met the tolerance,
 _BARELY_MET = 0.1  # unless a tenth of that would have done
@@ -44,30 +44,30 @@ _MOSTLY_TABLES = 0.7  # of the error, which is half of its square
 class Simulation:
     """`method` is one that the user named, or the default that a survey may improve on.
 
-    `solved` holds a solver's values and errors at the goal's thresholds, to audit the run by.
+    `solved` holds a solver's values and errors at the estimand's thresholds, to audit the run by.
     """
 
     def __init__(
         self,
-        goal: Goal,
+        estimand: Estimand,
         method: Simulator,
         survey: Survey | None,
         session: Session,
         rtols: Floats,
         solved: tuple[Floats, Floats] | None = None,
     ):
-        self._witness, self._is_solved = solved, solved is not None
-        self.goal, self.survey, self.session, self.rtols = goal, survey, session, rtols
+        self._solution, self._is_solved = solved, solved is not None
+        self.estimand, self.survey, self.session, self.rtols = estimand, survey, session, rtols
         self._is_named = session.settings.method is not None
         if survey is None or not isinstance(method, Surveyor):
-            plan = method.plan(goal)
+            plan = method.plan(estimand)
         elif self._is_named:
             plan = survey.plan
         else:
             method, plan = cheapest(survey, rtols * survey.value, session)
         self.method = method
         self.run = Run(plan, session, survey.run.summary if survey and plan.needs_pilot else None)
-        self._disagreement = np.zeros(len(goal.thresholds))
+        self._disagreement = np.zeros(len(estimand.thresholds))
 
     def _size(self) -> Floats:
         """The value to measure errors against: a sample that has missed the event shows too little."""
@@ -76,12 +76,14 @@ class Simulation:
 
     def _least_spread(self) -> Floats:
         if self.survey is None or self.run.plan.needs_pilot:
-            return np.zeros(len(self.goal.thresholds))
-        return self.method.least_spread(self.survey.goal, self.survey.findings)
+            return np.zeros(len(self.estimand.thresholds))
+        return self.method.least_spread(self.survey.estimand, self.survey.findings)
 
     def _budget(self) -> Budget:
         size, summary = self._size(), self.run.summary
-        tables = np.array([self.goal.table_error(value) for value in size.tolist()]) + self.run.plan.table_error * size
+        tables = (
+            np.array([self.estimand.table_error(value) for value in size.tolist()]) + self.run.plan.table_error * size
+        )
         least = self._least_spread() / math.sqrt(max(self.run.independent, 1))
         return Budget(summary.sampled, least, summary.missed, tables)
 
@@ -102,10 +104,10 @@ class Simulation:
             run.extend_to(np.maximum(work * run.proportions(allowed, work), fewest))
         else:
             per_work = run.proportions(self._size(), 1.0)
-            paths = float(per_work @ [part.paths for part in run.plan.parts])
-            independent = float(per_work @ [part.paths > 0 for part in run.plan.parts])
+            paths = float(per_work @ [stratum.paths for stratum in run.plan.strata])
+            independent = float(per_work @ [stratum.paths > 0 for stratum in run.plan.strata])
             work = max(min(run.plan.fewest / paths, _FIRST_ROUND), _FEWEST_INDEPENDENT / independent)
-            run.extend_to(np.maximum(work * per_work * ROUND_DOWN, _FEWEST_IN_A_PART))
+            run.extend_to(np.maximum(work * per_work * ROUND_DOWN, _FEWEST_IN_A_STRATUM))
 
     def _grow(self) -> None:
         """The stopping rule. Apart from the deadline, only the data decide."""
@@ -128,7 +130,7 @@ class Simulation:
             step = float(np.clip(_MARGIN * growth, *_GROWTH))
             work = step * run.work
             wanted = work * run.proportions(self.rtols * size, work)
-            # A part that is already past its share leaves the others short, so they still grow.
+            # A stratum that is already past its share leaves the others short, so they still grow.
             counts = wanted if (wanted > _NOTICEABLE * run.counts).any() else step * run.counts
             run.extend_to(counts, ahead=max(growth / step, 1))
 
@@ -148,7 +150,7 @@ class Simulation:
     def _refuse_if_too_small(self) -> None:
         summary = self.run.summary
         if (
-            not self.goal.excess
+            not self.estimand.is_stop_loss
             and (summary.value + summary.error < MIN_PROBABILITY).any()
             and (self.survey is None or (self.survey.value < MIN_PROBABILITY).any())
         ):
@@ -159,45 +161,45 @@ class Simulation:
         if not (self._is_named or self._is_solved) or not self.run.work:
             return False
         value, error = self.run.summary.value, self._budget().total
-        if self._witness is not None and self._is_solved:
-            differs = audit.differs(value, error, *self._witness)
-            self._disagreement = np.where(differs, np.abs(value - self._witness[0]), 0.0)
+        if self._solution is not None and self._is_solved:
+            differs = audit.differs(value, error, *self._solution)
+            self._disagreement = np.where(differs, np.abs(value - self._solution[0]), 0.0)
         elif self.survey is not None and not self.run.plan.needs_pilot:
             self._disagreement = audit.disagreement(self.survey, value, error, self.run.work)
-            self._witness = self.survey.value, self.survey.error
+            self._solution = self.survey.value, self.survey.error
             return True
         return False
 
     def _unfinished(self) -> list[Result]:
         survey = self.survey
         if survey is None or not survey.run.counts.all():
-            nothing = Result(math.nan, math.inf, 0, self.method.name, (*self.run.plan.cautions, doubts.NOTHING))
-            return [nothing] * len(self.goal.thresholds)
+            nothing = Result(math.nan, math.inf, 0, self.method.name, (*self.run.plan.warnings, messages.NOTHING))
+            return [nothing] * len(self.estimand.thresholds)
         pairs = zip(survey.value.tolist(), survey.error.tolist(), strict=True)
-        return [Result(*pair, survey.run.replicates, survey.surveyor.name, (doubts.PILOT_ONLY,)) for pair in pairs]
+        return [Result(*pair, survey.run.replicates, survey.surveyor.name, (messages.PILOT_ONLY,)) for pair in pairs]
 
     def results(self) -> list[Result]:
         run, name = self.run, self.method.name
         if not run.counts.all():
             return self._unfinished()
-        budget, better = self._budget(), doubts.advice(self.goal.problem, name)
-        values = np.clip(run.summary.value, 0.0, math.inf if self.goal.excess else 1.0)
+        budget, better = self._budget(), messages.advice(self.estimand.problem, name)
+        values = np.clip(run.summary.value, 0.0, math.inf if self.estimand.is_stop_loss else 1.0)
         errors, tables, unseen = np.maximum(budget.total, self._disagreement), budget.tables, self._unseen(budget)
         is_skewed = (self._unsteadiness(budget) > _SKEWED) & (run.summary.gaps.max(axis=0) > _OUTLIER * values)
         results = []
         for k, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
-            found = list(run.plan.cautions)
+            found = list(run.plan.warnings)
             if value == 0:
-                found.append(doubts.no_hits(name, better))
-            elif self._witness is not None and self._disagreement[k]:
-                found.append(doubts.disagrees(name, self._witness[0][k], self._witness[1][k], better))
+                found.append(messages.no_hits(name, better))
+            elif self._solution is not None and self._disagreement[k]:
+                found.append(messages.disagrees(name, self._solution[0][k], self._solution[1][k], better))
             elif unseen[k]:
-                found.append(doubts.unseen_variance(name, better))
+                found.append(messages.unseen_variance(name, better))
             elif run.independent < (_FEW_REPLICATES if run.independent == run.replicates else _FEW_SUBGROUPS):
-                found.append(doubts.too_short(run.independent))
+                found.append(messages.too_short(run.independent))
             elif is_skewed[k] or (error > _NO_DIGITS * value and tables[k] < error / 2):
-                found.append(doubts.skewed(name, better))
+                found.append(messages.skewed(name, better))
             if tables[k] > max(self.session.settings.rtol * value, _MOSTLY_TABLES * error) and value:
-                found.append(doubts.tables_limit(tables[k] / value))
+                found.append(messages.tables_limit(tables[k] / value))
             results.append(Result(value, error, run.replicates, name, tuple(found)))
         return results

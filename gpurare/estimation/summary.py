@@ -20,17 +20,17 @@ class Summary(NamedTuple):
     missed: Floats  # what one more replicate of the largest likely size would change
     skewness: Floats  # of the estimate
     variance_noise: Floats  # the squared relative error of the sample variance
-    means: Floats  # by part
-    spreads: Floats  # the standard deviation of one replicate, by part
-    gaps: Floats  # the largest likely distance of one replicate from the mean, by part
+    means: Floats  # by stratum
+    spreads: Floats  # the standard deviation of one replicate, by stratum
+    gaps: Floats  # the largest likely distance of one replicate from the mean, by stratum
 
     @classmethod
     def of(cls, plan: Plan, totals: list[Moments]) -> "Summary":
         count, largest, mean, squares, cubes, fourths = np.array(totals).transpose(1, 0, 2)
         unit, n = np.maximum(largest, SMALLEST_UNIT), np.maximum(count, 1)
-        ceilings, falls, log_misses = np.array([(p.ceiling, p.fall, p.log_miss) for p in plan.parts]).T[..., None]
+        ceilings, falls, log_misses = np.array([(p.ceiling, p.fall, p.log_miss) for p in plan.strata]).T[..., None]
         means, spreads = mean * unit, unit * np.sqrt(squares / np.maximum(count - 1, 1))
-        # A part with a ceiling can also fall short, or miss. The ceiling may be loose, so any hit replaces it.
+        # A stratum with a ceiling can also fall short, or miss. The ceiling may be loose, so any hit replaces it.
         gaps = np.where(count < 2, largest, np.maximum(largest - means, (ceilings > 0) * falls * largest))
         has_hit = largest > ceilings * np.exp(log_misses)
         gaps = np.where(count > 0, np.where(has_hit, gaps, _NO_HITS * ceilings), np.inf)

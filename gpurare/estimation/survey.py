@@ -15,11 +15,11 @@ from gpurare.core.plan import Plan
 from gpurare.estimation.run import Run
 from gpurare.execution.session import Session
 from gpurare.methods.base import Findings, Surveyor
-from gpurare.problems import Goal
+from gpurare.problems import Estimand
 
 _PILOT_WORK = 2**18  # draws, under a millisecond
-_PILOT_SIZES = (32, 512)  # replicates of each part: enough for a standard deviation, and no more than it needs
-_USUAL_PARTS = 12
+_PILOT_SIZES = (32, 512)  # replicates of each stratum: enough for a standard deviation, and no more than it needs
+_USUAL_STRATA = 12
 _ROUGH = 0.2  # the relative error above which a survey is too rough to share replicates by
 _DEEPENINGS, _DEEPER = 3, 4  # so it gets this many more rounds, each with this many times the work
 _WORTH_A_ROUND = 1.5  # times the work so far
@@ -27,7 +27,7 @@ _WORTH_A_ROUND = 1.5  # times the work so far
 
 def least_work(draws: float) -> float:
     """About that of the smallest survey, when a plain replicate has this many draws."""
-    return _PILOT_SIZES[0] * _USUAL_PARTS * 2 * draws
+    return _PILOT_SIZES[0] * _USUAL_STRATA * 2 * draws
 
 
 def pilot_size(plan: Plan) -> int:
@@ -35,11 +35,11 @@ def pilot_size(plan: Plan) -> int:
 
 
 class Survey:
-    def __init__(self, surveyor: Surveyor, goal: Goal, plan: Plan, session: Session):
-        self.surveyor, self.goal, self.plan, self._outputs = surveyor, goal, plan, len(goal.thresholds)
-        pilot, self._log_unit = surveyor.pilot(goal, plan)
+    def __init__(self, surveyor: Surveyor, estimand: Estimand, plan: Plan, session: Session):
+        self.surveyor, self.estimand, self.plan, self._outputs = surveyor, estimand, plan, len(estimand.thresholds)
+        pilot, self._log_unit = surveyor.pilot(estimand, plan)
         self.run = Run(pilot, session)
-        self.run.extend_to([pilot_size(plan)] * len(plan.parts))
+        self.run.extend_to([pilot_size(plan)] * len(plan.strata))
 
     @property
     def is_settled(self) -> bool:
@@ -70,7 +70,7 @@ class Survey:
         if self._log_unit is not None:
             with np.errstate(divide="ignore"):
                 log_squares = np.log(summary.value[self._outputs :]) + self._log_unit
-        chances = np.array([part.chance for part in self.plan.parts])
+        chances = np.array([stratum.chance for stratum in self.plan.strata])
         return Findings(value, self.error, summary.means[:, : self._outputs] / value, chances, log_squares)
 
     def deepen(self, work: float) -> None:

@@ -40,20 +40,20 @@ class Placement:
     def __init__(self, name: str, device: int | None, threads: int, waiting: Waiting):
         self._threads, self._waiting = threads, waiting
         self._may_choose = name == "auto" and device is None
-        self.doubts: tuple[str, ...] = ()
+        self.warnings: tuple[str, ...] = ()
         with waiting(None):
             self.default = host_backend() if self._may_choose else open_backend(name, device)
 
     def _saving(self, spans: Sequence[Range]) -> float:
         work, threads = sum(span.work for span in spans), self._threads if self.default.uses_threads else 1
-        longest = max(span.part.cost / span._replace(size=1).lanes for span in spans)  # of one lane's steps
+        longest = max(span.stratum.cost / span._replace(size=1).lanes for span in spans)  # of one lane's steps
         on_gpu = _ROUND_SECONDS + max(work / _GPU_RATE, longest / _LANE_RATE)
         return work / (threads * _THREAD_RATES[self.default.name]) - on_gpu
 
     def _is_repaid(self, spans: Sequence[Range], ahead: float, most_wait: float) -> bool:
         if (saving := self._saving(spans)) <= 0:
             return False
-        kernels = [span.part.kernel for span in spans]
+        kernels = [span.stratum.kernel for span in spans]
         names = {kernel.name for kernel in (record.opened.uncompiled(kernels) if record.opened else kernels)}
         wait = _OPENING_SECONDS * (record.opened is None) + _COMPILING_SECONDS * sum(not is_cached(n) for n in names)
         if record.forgone + saving * ahead < wait or wait > most_wait:
@@ -74,10 +74,10 @@ class Placement:
 
     def for_round(self, spans: Sequence[Range], ahead: float = 1.0, most_wait: float = math.inf) -> Backend:
         """With its kernels compiled. The run expects `ahead` times this much work."""
-        may_take_gpu = self._may_choose and not self.doubts and not record.is_unusable and backends.may_have_gpu()
+        may_take_gpu = self._may_choose and not self.warnings and not record.is_unusable and backends.may_have_gpu()
         backend = (may_take_gpu and self._is_repaid(spans, ahead, most_wait) and self._gpu()) or self.default
         try:
-            for kernel in backend.uncompiled([span.part.kernel for span in spans]):
+            for kernel in backend.uncompiled([span.stratum.kernel for span in spans]):
                 with self._waiting(None if is_cached(kernel.name) else f"compiling {kernel.name} for the GPU, once"):
                     backend.compile(kernel)
         except BackendError as error:
@@ -89,7 +89,7 @@ class Placement:
         """Leaves the GPU for the rest of this call; and for good, unless it was only short of memory."""
         if backend is self.default or not isinstance(backend, CudaBackend):
             raise error
-        self.doubts = (f"{error}. The run went on with the CPU",)
+        self.warnings = (f"{error}. The run went on with the CPU",)
         record.is_unusable = not isinstance(error.__cause__, MemoryError)
         if not record.is_unusable:
             backend.release()

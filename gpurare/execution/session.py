@@ -50,7 +50,7 @@ class Session:
         self._streams, self._work = 0, 0.0
         self._backends: set[str] = set()
         self._lockstep = Lockstep(self._serve)
-        self._workers_doubts: tuple[str, ...] = ()
+        self._workers_warnings: tuple[str, ...] = ()
         self._compiled_on_workers: set[str] = set()
         self._placement = None
         if settings.executor is None:
@@ -67,8 +67,8 @@ class Session:
         return "+".join(sorted(self._backends)) or self._usual.name
 
     @property
-    def doubts(self) -> tuple[str, ...]:
-        return self._placement.doubts if self._placement else self._workers_doubts
+    def warnings(self) -> tuple[str, ...]:
+        return self._placement.warnings if self._placement else self._workers_warnings
 
     @property
     def _deadline(self) -> float:
@@ -132,10 +132,10 @@ class Session:
             self._serve(orders)
 
     def _compile_on_workers(self, orders: list[_Order]) -> None:
-        parts = {o.span.part.kernel.name: o.span.part for o in orders}
-        if self.settings.backend == "cuda" and not parts.keys() <= self._compiled_on_workers:
-            self._compiled_on_workers.update(parts)
-            asked = (compile_on_worker, self.settings.backend, self.settings.device, list(parts.values()))
+        strata = {o.span.stratum.kernel.name: o.span.stratum for o in orders}
+        if self.settings.backend == "cuda" and not strata.keys() <= self._compiled_on_workers:
+            self._compiled_on_workers.update(strata)
+            asked = (compile_on_worker, self.settings.backend, self.settings.device, list(strata.values()))
             with self._off_the_clock("the workers are compiling for their GPUs"):
                 slots = self._workers.slots
                 list(in_order(lambda _: self._workers.submit(*asked), range(slots), lambda: slots, carry_on))
@@ -169,7 +169,7 @@ class Session:
         """With no `backend`, on the executor."""
         spans, limit, leaving = [order.span for order in orders], self.limit, False
         total, done = sum(span.work for span in spans), 0.0
-        before = sum(order.tally.count * order.span.part.cost for order in orders)
+        before = sum(order.tally.count * order.span.stratum.cost for order in orders)
         last_start = limit - _GRACE_SECONDS / 2 if any(order.first_round for order in orders) else self._deadline
         handed_out: deque[Task] = deque()
 
@@ -189,7 +189,7 @@ class Session:
                 if reply is None:
                     raise Abandoned
                 self._backends.add(reply.backend)
-                self._workers_doubts = self._workers_doubts or reply.doubts
+                self._workers_warnings = self._workers_warnings or reply.warnings
                 for piece, chunks in zip(handed_out.popleft(), reply.moments, strict=True):
                     for moments in chunks:
                         orders[piece.owner].tally.add(moments)

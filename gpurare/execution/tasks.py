@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gpurare.backends.base import Backend, Checkpoint, Cutting, Range
 from gpurare.core.moments import Moments
-from gpurare.core.plan import Part
+from gpurare.core.plan import Stratum
 from gpurare.errors import BackendError
 from gpurare.execution.placement import Placement
 
@@ -30,8 +30,8 @@ class Piece(NamedTuple):
 
     @property
     def chunks(self) -> list[Range]:
-        part, key, first, size = self.span
-        return [Range(part, key, first + at, min(self.chunk, size - at)) for at in range(0, size, self.chunk)]
+        stratum, key, first, size = self.span
+        return [Range(stratum, key, first + at, min(self.chunk, size - at)) for at in range(0, size, self.chunk)]
 
 
 Task = list[Piece]
@@ -40,14 +40,14 @@ Task = list[Piece]
 class Reply(NamedTuple):
     backend: str
     moments: list[list[Moments]]  # of each piece's chunks
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _pieces(owner: int, span: Range, cutting: Cutting) -> Iterator[tuple[float, Piece]]:
-    chunk = cutting.chunk_size(span.part, span.size)
-    size = chunk * int(min(max(cutting.task_work / (chunk * span.part.cost), 1), _MOST_CHUNKS))
+    chunk = cutting.chunk_size(span.stratum, span.size)
+    size = chunk * int(min(max(cutting.task_work / (chunk * span.stratum.cost), 1), _MOST_CHUNKS))
     for start in range(0, span.size, size):
-        piece = Range(span.part, span.key, span.first + start, min(size, span.size - start))
+        piece = Range(span.stratum, span.key, span.first + start, min(size, span.size - start))
         yield start / span.size, Piece(owner, piece, chunk)
 
 
@@ -76,8 +76,8 @@ def _on_worker(backend: str, device: int | None) -> Placement:
     return Placement(backend, device, 1, lambda _: nullcontext())
 
 
-def compile_on_worker(backend: str, device: int | None, parts: list[Part]) -> None:
-    _on_worker(backend, device).for_round([Range(part, 0, 0, 1) for part in parts])
+def compile_on_worker(backend: str, device: int | None, strata: list[Stratum]) -> None:
+    _on_worker(backend, device).for_round([Range(stratum, 0, 0, 1) for stratum in strata])
 
 
 def run_on_worker(backend: str, device: int | None, task: Task, seconds: float) -> Reply | None:
@@ -92,7 +92,7 @@ def run_on_worker(backend: str, device: int | None, task: Task, seconds: float) 
         # The driver's clock runs on while a worker compiles.
         chosen = placement.for_round([piece.span for piece in task], most_wait=seconds / 2)
         try:
-            return run_task(chosen, task, checkpoint)._replace(doubts=placement.doubts)
+            return run_task(chosen, task, checkpoint)._replace(warnings=placement.warnings)
         except Abandoned:
             return None
         except BackendError as error:

@@ -14,9 +14,9 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import MAX_OBSERVATIONS, MAX_PARTS, MIN_PROBABILITY, is_sequence, real_number, real_numbers
 from gpurare.core.records import Record, explains_keywords
 from gpurare.errors import InputError
-from gpurare.laws.door import Composite, checked_law, describe, parts_of
+from gpurare.laws.components import Components
 from gpurare.laws.mixed import merged
-from gpurare.laws.parts import Parts
+from gpurare.laws.resolve import Composite, checked_law, components_of, describe
 from gpurare.text.observations import observations_in, read_observations
 
 _WEIGHTS_OFF = 1.001e-5  # from a total of 1, as SciPy's Mixture allows
@@ -24,13 +24,13 @@ _SHOWN_VALUES = 12
 _SAMPLE = 30  # fewer weighted values are a table of probabilities, whose largest is meant as a bound
 
 
-def given(parts: Parts, low: float, high: float, name: str, chance: float = 1.0) -> Parts:
+def given(components: Components, low: float, high: float, name: str, chance: float = 1.0) -> Components:
     """The law given low < X <= high, with the total mass `chance`."""
-    within = parts.between(low, high)
+    within = components.between(low, high)
     if chance and not (mass := within.mass) >= MIN_PROBABILITY:
         bounds = [f"{word} {end:.12g}" for word, end in (("above", low), ("up to", high)) if math.isfinite(end)]
         raise InputError(f"{name} has no probability {' and '.join(bounds)}")
-    return within.times(chance / mass) if chance else Parts()
+    return within.times(chance / mass) if chance else Components()
 
 
 @explains_keywords({"lb": "'low'", "ub": "'high'", "lower": "'low'", "upper": "'high'"})
@@ -66,7 +66,7 @@ class Truncated(Record, Composite):
             self._set(end, real_number(getattr(self, end), end))
         if not self.low < self.high:
             raise InputError(f"the range of Truncated is empty: low ({self.low:g}) must be below high ({self.high:g})")
-        parts_of(self)
+        components_of(self)
 
     def __repr__(self) -> str:
         return self._written(describe(self.law), named_from=1)
@@ -74,11 +74,11 @@ class Truncated(Record, Composite):
     def ingredients(self) -> tuple[Any, ...]:
         return (self.law,)
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         return self.low, self.high
 
-    def combined(self, parts: list[Parts]) -> Parts:
-        return given(parts[0], self.low, self.high, describe(self.law))
+    def combined(self, components: list[Components]) -> Components:
+        return given(components[0], self.low, self.high, describe(self.law))
 
 
 @explains_keywords({"probs": "'weights'", "p": "'weights'"}, aliases={"components": "laws"})
@@ -129,12 +129,14 @@ class Mixture(Record, Composite):
     def ingredients(self) -> tuple[Any, ...]:
         return tuple(self.laws)
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         return tuple(self.weights or ())
 
-    def combined(self, parts: list[Parts]) -> Parts:
-        weights = list(self.weights or [1.0] * len(parts))
-        return Parts.joined([part.times(weight / sum(weights)) for part, weight in zip(parts, weights, strict=True)])
+    def combined(self, components: list[Components]) -> Components:
+        weights = list(self.weights or [1.0] * len(components))
+        return Components.joined(
+            [part.times(weight / sum(weights)) for part, weight in zip(components, weights, strict=True)]
+        )
 
 
 @explains_keywords({"weight": "'body_weight'"})
@@ -175,7 +177,7 @@ class Splice(Record, Composite):
             self._set("body_weight", weight := real_number(self.body_weight, "body_weight"))
             if not 0 <= weight <= 1:
                 raise InputError(f"body_weight must be from 0 to 1, not {weight:g}")
-        parts_of(self)
+        components_of(self)
 
     def __repr__(self) -> str:
         return self._written(describe(self.body), describe(self.tail), named_from=2)
@@ -183,11 +185,11 @@ class Splice(Record, Composite):
     def ingredients(self) -> tuple[Any, ...]:
         return self.body, self.tail
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         return self.threshold, self.body_weight
 
-    def combined(self, parts: list[Parts]) -> Parts:
-        (body, tail), below, above = parts, (-math.inf, self.threshold), (self.threshold, math.inf)
+    def combined(self, components: list[Components]) -> Components:
+        (body, tail), below, above = components, (-math.inf, self.threshold), (self.threshold, math.inf)
         if self.body_weight is not None:
             weights = [self.body_weight, 1 - self.body_weight]
         elif not (weights := [body.between(*ends).mass for ends in (below, above)])[1]:
@@ -196,7 +198,7 @@ class Splice(Record, Composite):
                 "for the tail: give body_weight"
             )
         body = given(body, *below, f"the body {describe(self.body)}", weights[0])
-        return Parts.joined([body, given(tail, *above, f"the tail {describe(self.tail)}", weights[1])])
+        return Components.joined([body, given(tail, *above, f"the tail {describe(self.tail)}", weights[1])])
 
 
 class Empirical(Composite):
@@ -258,7 +260,7 @@ class Empirical(Composite):
         return f"Empirical({self._values.tolist()}{weights})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Empirical) and other.terms() == self.terms()
+        return isinstance(other, Empirical) and other.parameters() == self.parameters()
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -266,9 +268,9 @@ class Empirical(Composite):
     def ingredients(self) -> tuple[Any, ...]:
         return ()
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         return self._digest, self._is_sample
 
-    def combined(self, parts: list[Parts]) -> Parts:
+    def combined(self, components: list[Components]) -> Components:
         largest = float(self._values[-1]) if self._is_sample else -math.inf
-        return Parts((), self._values, self._masses, largest_observation=largest)
+        return Components((), self._values, self._masses, largest_observation=largest)

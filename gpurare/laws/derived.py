@@ -11,6 +11,7 @@ from gpurare.laws.fit.convolution import log_tail_of_sum
 from gpurare.laws.fit.source import tabulate_density, tabulate_tails
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
+from gpurare.laws.smooth import SmoothLaw
 
 _MARKS = 32  # quantiles of each term, whose differences span the bulk
 _MOST_KINKS = 4096  # more are too faint to need a panel each
@@ -19,7 +20,7 @@ _MOST_KINKS = 4096  # more are too faint to need a panel each
 def _tilted_with_atoms(law: Law, theta: float, cap: float) -> Law:
     logs, smooth, log_weight = np.log(law.masses) + theta * (np.minimum(law.values, cap) - law.centre), None, -math.inf
     if law.smooth is not None:
-        smooth = tilted(law.smooth, theta, cap)
+        smooth = _tilted_smooth(law.smooth, theta, cap)
         log_weight = math.log(law.weight) + smooth.log_total + theta * (law.smooth.centre - law.centre)
     top = max(float(logs.max()), log_weight)
     masses = np.exp(np.maximum(logs - top, -LARGEST_LOG))
@@ -34,10 +35,12 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     Its `log_total` is the log of that product's integral. With no cap within the table, the
     law is cut off where its table ends, since a tilt would blow up the power law beyond.
     """
-    if len(law.values):
-        return _tilted_with_atoms(law, theta, cap)
+    return _tilted_smooth(law, theta, cap) if isinstance(law, SmoothLaw) else _tilted_with_atoms(law, theta, cap)
+
+
+def _tilted_smooth(law: SmoothLaw, theta: float, cap: float) -> SmoothLaw:
     if law.low and math.isfinite(law.low):  # doubles resolve an infinite density only at 0
-        return tilted(law.affine(1.0, -law.low), theta, cap - law.low).affine(1.0, law.low)
+        return _tilted_smooth(law.affine(1.0, -law.low), theta, cap - law.low).affine(1.0, law.low)
     centre = law.table.centre
     high = law.high if cap < law.reach or math.isfinite(law.high) else law.reach
     knots = law.knots()
@@ -52,16 +55,16 @@ def tilted(law: Law, theta: float, cap: float = math.inf) -> Law:
     )
 
 
-def _integrated_with_atoms(law: Law, start: float) -> Law:
+def _integrated_with_atoms(law: Law, start: float) -> SmoothLaw:
     """From its tails, as its density jumps at every atom."""
     smooth = integrated_tail(law.smooth, start) if law.smooth and law.smooth.high > start else None
     weight, atoms = law.weight * math.exp(smooth.log_total) if smooth else 0.0, law.table.atoms
-    total, lengths = weight + float(atoms.excess(start)), np.maximum(law.values - start, 0.0)
+    total, lengths = weight + float(atoms.stop_loss(start)), np.maximum(law.values - start, 0.0)
     passed = np.append(0.0, np.cumsum(law.masses * lengths))
 
     def log_sf(x: Floats) -> Floats:
         is_known = x <= (smooth.reach if smooth and math.isinf(smooth.high) else math.inf)
-        return np.log(is_known * (atoms.excess(x) + (weight * smooth.table.tail(x) if smooth else 0.0)) / total)
+        return np.log(is_known * (atoms.stop_loss(x) + (weight * smooth.table.tail(x) if smooth else 0.0)) / total)
 
     def log_cdf(x: Floats) -> Floats:
         after = np.searchsorted(law.values, x, side="right")
@@ -77,7 +80,7 @@ def _integrated_with_atoms(law: Law, start: float) -> Law:
 
 
 @lru_cache(maxsize=32)
-def integrated_tail(law: Law, start: float) -> Law:
+def integrated_tail(law: Law, start: float) -> SmoothLaw:
     """The law with density proportional to P(X > x) for x > `start`.
 
     Its `log_total` is log E[max(X - start, 0)].
@@ -92,11 +95,11 @@ def integrated_tail(law: Law, start: float) -> Law:
         )
     # The power law past a shallow table counts at every x, and so does the doubt about it.
     result = tabulate_density(name, law.table.log_tail, start, law.high, knots, reach)
-    result.widen_errors(lambda x: law.stop_loss_doubt * np.exp(-result.log_total - result.table.log_tail(x)))
+    result.widen_errors(lambda x: law.stop_loss_uncertainty * np.exp(-result.log_total - result.table.log_tail(x)))
     return result
 
 
-def _smooth_difference(gain: Law, cost: Law, weight: float) -> Law:
+def _smooth_difference(gain: Law, cost: Law, weight: float) -> SmoothLaw:
     """The part of gain - cost, with the probability `weight`, in which either term is smooth."""
     minus_gain, minus_cost = gain.reflected(), cost.reflected()
     pairs = [(g, c) for g, c in ((gain.smooth, cost), (gain, cost.smooth)) if g is not None and c is not None]

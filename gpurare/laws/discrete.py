@@ -9,9 +9,9 @@ from gpurare.core.arrays import Floats
 from gpurare.errors import InputError
 from gpurare.laws import scipy_laws
 from gpurare.laws.calls import tolerant
+from gpurare.laws.components import Components, Piece
 from gpurare.laws.fit.sides import Function
 from gpurare.laws.fit.source import tabulate_density
-from gpurare.laws.parts import Parts, Piece
 
 _FIRST_RADIUS, _MOST_RADIUS = 64, 2**17  # past the second, half a step is 1e-5 of a power tail
 _LOG_NOTHING = -712.0
@@ -35,11 +35,11 @@ def _rest(name: str, log_pmf: Function, last: float, end: float, way: int) -> Pi
     return Piece(law, law.log_total, law.low, law.high, is_discrete=True)
 
 
-def _listed(distribution: Any) -> Parts:
+def _listed(distribution: Any) -> Components:
     name, family = scipy_laws.describe(distribution), getattr(distribution, "dist", distribution)
     if hasattr(family, "xk"):
         values = np.asarray(family.xk + (distribution.support()[0] - family.xk[0]), dtype=float)
-        return Parts((), values, np.asarray(family.pk / family.pk.sum(), dtype=float))
+        return Components((), values, np.asarray(family.pk / family.pk.sum(), dtype=float))
     shift = 0.0
     if (parameters := scipy_laws.parameters_of(distribution)) is not None:  # SciPy rounds a fractional shift away
         shift, distribution = float(parameters.pop("loc", 0)), family(**parameters)
@@ -62,16 +62,16 @@ def _listed(distribution: Any) -> Parts:
         radius = min(4 * radius, _MOST_RADIUS)
     rest = tuple(_rest(name, log_pmf, *end) for end in open_ends)
     ends = (low if math.isinf(low) else math.inf), (high if math.isinf(high) else -math.inf)
-    parts = Parts(rest, values[logs > _LOG_NOTHING], np.exp(logs[logs > _LOG_NOTHING]), ends)
-    if not abs((total := parts.mass) - 1) < _UNSOUND:
+    components = Components(rest, values[logs > _LOG_NOTHING], np.exp(logs[logs > _LOG_NOTHING]), ends)
+    if not abs((total := components.mass) - 1) < _UNSOUND:
         raise InputError(f"the probabilities of {name} add up to {total:.6g}, not 1")
-    return parts._replace(error=_MASS_ERROR + abs(total - 1)).times(1 / total).shifted(shift)
+    return components._replace(error=_MASS_ERROR + abs(total - 1)).times(1 / total).shifted(shift)
 
 
-def _fingerprint(distribution: Any, parts: Parts) -> Floats:
-    points = parts.values[:: len(parts.values) // _FIRST_RADIUS + 1]
+def _fingerprint(distribution: Any, components: Components) -> Floats:
+    points = components.values[:: len(components.values) // _FIRST_RADIUS + 1]
     return np.append(distribution.support(), tolerant(distribution.logpmf)(points))
 
 
-def discrete_parts(distribution: Any) -> Parts:
+def discrete_components(distribution: Any) -> Components:
     return scipy_laws.cached(distribution, _listed, _fingerprint)

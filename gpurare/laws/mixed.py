@@ -11,6 +11,7 @@ from gpurare.core.limits import Unresolved
 from gpurare.laws.device.atoms import Atoms, Steps
 from gpurare.laws.fit.source import tabulate_density
 from gpurare.laws.law import Law
+from gpurare.laws.smooth import SmoothLaw
 
 _LOG_UNDERFLOW = -745.0
 _ATOM_ERROR = 1e-13  # relative, of sums of listed masses
@@ -69,14 +70,17 @@ def _stand_in() -> Law:
 
 
 class MixedLaw(Law):
-    """`ends` are those of the support, where that goes on past what a double can weigh."""
+    """Atoms, and a smooth law with the probability `weight`.
+
+    `ends` are those of the support, where that goes on past what a double can weigh.
+    """
 
     def __init__(
         self,
         name: str,
         values: Floats,
         masses: Floats,
-        smooth: Law | None = None,
+        smooth: SmoothLaw | None = None,
         weight: float = 0.0,
         ends: tuple[float, float] = (math.inf, -math.inf),
         error: float = 0.0,
@@ -97,10 +101,12 @@ class MixedLaw(Law):
         self.table = table._replace(atoms=Atoms(len(values), self.weight, *steps))
 
     @property
-    def smooth(self) -> Law | None:
+    def smooth(self) -> SmoothLaw | None:
         return self._smooth
 
-    def _like(self, values: Floats, masses: Floats, smooth: Law | None, ends: Floats, error: float = 0) -> "MixedLaw":
+    def _like(
+        self, values: Floats, masses: Floats, smooth: SmoothLaw | None, ends: Floats, error: float = 0
+    ) -> "MixedLaw":
         law = MixedLaw(self.name, values, masses, smooth, self.weight, (ends[0], ends[1]), self._error + error)
         law.log_total = self.log_total
         return law
@@ -108,6 +114,9 @@ class MixedLaw(Law):
     def affine(self, factor: float, shift: float) -> "MixedLaw":
         smooth = self._smooth and self._smooth.affine(factor, shift)
         return self._like(factor * self.values + shift, self.masses, smooth, factor * np.array(self._ends) + shift)
+
+    def reflected(self) -> "MixedLaw":
+        return self._reflected
 
     @cached_property
     def _reflected(self) -> "MixedLaw":
@@ -120,7 +129,7 @@ class MixedLaw(Law):
         values, masses = coarsened(self.values, self.masses)
         if len(values) == len(self.values):
             return self
-        exact, rough = self.table.atoms.excess(values), Steps.of(values, masses, 0 * values).excesses[:-1]
+        exact, rough = self.table.atoms.stop_loss(values), Steps.of(values, masses, 0 * values).stop_losses[:-1]
         return self._like(
             values, masses, self._smooth, np.array(self._ends), float(np.max(1 - rough[:-2] / exact[:-2]))
         )
@@ -160,7 +169,7 @@ class MixedLaw(Law):
         return self.table.log_tail(np.nextafter(x, -np.inf))
 
     @property
-    def _top(self) -> Law | None:
+    def _top(self) -> SmoothLaw | None:
         """The smooth part, if the law ends with it."""
         return self._smooth if self._smooth and self._smooth.high > self.values[-1] else None
 
@@ -197,11 +206,11 @@ class MixedLaw(Law):
         return np.union1d(self.values[[0, -1]], self._smooth.mesh if self._smooth else [])
 
     def stop_loss(self, x: float) -> float:
-        return float(self.table.atoms.excess(x)) + (self.weight * self._smooth.stop_loss(x) if self._smooth else 0.0)
+        return float(self.table.atoms.stop_loss(x)) + (self.weight * self._smooth.stop_loss(x) if self._smooth else 0.0)
 
     @property
-    def stop_loss_doubt(self) -> float:
-        return self.weight * self._smooth.stop_loss_doubt if self._smooth else 0.0
+    def stop_loss_uncertainty(self) -> float:
+        return self.weight * self._smooth.stop_loss_uncertainty if self._smooth else 0.0
 
     def stop_loss_error(self, x: float) -> float:
         if self._smooth is None or not 0 < (whole := self.stop_loss(x)) < math.inf:

@@ -1,4 +1,4 @@
-"""The door for SciPy's distributions, of both its APIs: checks, names and cached tables."""
+"""Checks, names and tabulates SciPy's distributions, of both its APIs."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from gpurare.laws.calls import Memory, tolerant
 from gpurare.laws.fit.sides import Function
 from gpurare.laws.fit.source import Source, tabulate
 from gpurare.laws.fit.stable import stable_source
-from gpurare.laws.law import Law
+from gpurare.laws.smooth import SmoothLaw
 
 T = TypeVar("T")
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
@@ -206,7 +206,7 @@ def _breaks(distribution: Any) -> Floats:
     return np.unique(joined[np.isfinite(joined)])
 
 
-def _tabulate(distribution: Any) -> Law:
+def _tabulate(distribution: Any) -> SmoothLaw:
     name, family = describe(distribution), _family(distribution)
     is_built_in = family is not None and _is_built_in(family)
     if is_built_in and family.name == "levy_stable":
@@ -224,13 +224,13 @@ def _tabulate(distribution: Any) -> Law:
     )
 
 
-def _fingerprint(distribution: Any, law: Law) -> Floats:
+def _fingerprint(distribution: Any, law: SmoothLaw) -> Floats:
     knots = law.knots()
     points = knots[:: len(knots) // _FINGERPRINT_POINTS + 1]
     return np.concatenate([distribution.support(), *(f(points) for f in _functions(distribution) if f is not None)])
 
 
-def law_of(distribution: Any) -> Law:
+def law_of(distribution: Any) -> SmoothLaw:
     """The tables of a continuous distribution that `check_distribution` has passed."""
     return cached(distribution, _tabulate, _fingerprint)
 

@@ -11,11 +11,11 @@ import numpy as np
 from gpurare.core import clock
 from gpurare.core.limits import number_between
 from gpurare.errors import InputError
-from gpurare.estimation import doubts
+from gpurare.estimation import messages
 from gpurare.estimation.results import Estimate, Result
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings
-from gpurare.laws.door import describe
+from gpurare.laws.resolve import describe
 from gpurare.measures.contributions import contributions
 from gpurare.measures.cover import Cover, Covered, uncovered
 from gpurare.measures.mean import mean
@@ -31,17 +31,17 @@ _MOST_LEVELS = 8  # whose plans are held at once
 
 
 def _estimate(session: Session, quantity: str, at: float, result: Result) -> Estimate:
-    settings, found = session.settings, list(result.doubts)
+    settings, found = session.settings, list(result.warnings)
     converged = result.error <= settings.rtol * abs(result.value)
     if not converged and settings.replicates is None and result.error < float("inf"):
         relative = result.error / abs(result.value) if result.value else float("inf")
         if session.expired:
-            found.append(doubts.out_of_time(settings.max_seconds, relative, settings.rtol))
+            found.append(messages.out_of_time(settings.max_seconds, relative, settings.rtol))
         elif not found:
-            found.append(doubts.short_of_tolerance(relative, settings.rtol))
+            found.append(messages.short_of_tolerance(relative, settings.rtol))
     if session.abandoned and result.replicates:
-        found.append(doubts.ABANDONED)
-    found += session.doubts
+        found.append(messages.ABANDONED)
+    found += session.warnings
     threshold, level = {TAIL: (at, None), MEAN: (None, None)}.get(quantity, (None, at))
     run = (result.replicates, result.method, session.backend_name, settings.seed, time.monotonic() - session.started)
     return Estimate(
@@ -54,7 +54,7 @@ def _allowing_for_missing_mass(result: Result, quantity: str, at: float, chance:
     if quantity == TAIL:
         result = result._replace(error=math.hypot(result.error, chance))
     harmless = {TAIL: rtol * result.value / 2, VALUE_AT_RISK: rtol * min(at, 1 - at) / 2}.get(quantity, 0.0)
-    return result if chance <= harmless else result.doubting(doubts.missing_mass(chance))
+    return result if chance <= harmless else result.warned(messages.missing_mass(chance))
 
 
 def _each(session: Session, measure: Callable[[float], Result], levels: list[float]) -> list[Result]:
@@ -93,12 +93,12 @@ def _rests_on_data(problem: Problem, cover: Cover, quantity: str, at: float, res
     return cover.low <= x < cover.high and problem.rests_on_largest_observation(cover.shift + x, tail)
 
 
-def _with_doubts(
+def _with_warnings(
     problem: Problem, cover: Cover, quantity: str, at: float, result: Result, rtol: float, whole: Result
 ) -> Result:
     """Those that come from the laws, and not from the method. `result` is `whole`, or a share of it."""
     if problem.has_largest_observation and _rests_on_data(problem, cover, quantity, at, whole):
-        result = result.doubting(doubts.LARGEST_OBSERVATION)
+        result = result.warned(messages.LARGEST_OBSERVATION)
     return _allowing_for_missing_mass(result, quantity, at, problem.missing, rtol) if problem.missing else result
 
 
@@ -107,7 +107,7 @@ def _results(model: Model, quantity: str, places: list[float], session: Session)
     tails, rtol = Tails(problem_of(inner), session), session.settings.rtol
     found = _of_model(tails, quantity, places) if cover is None else _of_layer(Covered(tails, cover), quantity, places)
     pairs = zip(places, found, strict=True)
-    return [_with_doubts(tails.problem, cover or Cover(), quantity, at, result, rtol, result) for at, result in pairs]
+    return [_with_warnings(tails.problem, cover or Cover(), quantity, at, result, rtol, result) for at, result in pairs]
 
 
 def _within_time(session: Session, find: Callable[[], list[Result]], count: int) -> list[Result]:
@@ -121,7 +121,7 @@ def _within_time(session: Session, find: Callable[[], list[Result]], count: int)
 
 
 def estimates(model: Model, quantity: str, places: list[float], settings: Settings) -> list[Estimate]:
-    """A quantity at each threshold or level. Doubts are recorded, not raised."""
+    """A quantity at each threshold or level. Warnings are recorded, not raised."""
     session = Session(settings)
     results = _within_time(session, lambda: _results(model, quantity, places, session), len(places))
     return [_estimate(session, quantity, at, result) for at, result in zip(places, results, strict=True)]
@@ -137,7 +137,9 @@ def shares_of(portfolio: Any, level: float, settings: Settings) -> dict[str | in
         problem, owners = total_of([line for own in lines for line in own]), np.eye(len(lines))
         results = contributions(problem, session, level, np.repeat(owners, list(map(len, lines)), axis=1))
         total = Result(sum(result.value for result in results))
-        return [_with_doubts(problem, Cover(), CONTRIBUTION, level, result, settings.rtol, total) for result in results]
+        return [
+            _with_warnings(problem, Cover(), CONTRIBUTION, level, result, settings.rtol, total) for result in results
+        ]
 
     results = _within_time(session, find, len(names))
     return {name: _estimate(session, CONTRIBUTION, level, result) for name, result in zip(names, results, strict=True)}

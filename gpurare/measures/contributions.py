@@ -10,7 +10,7 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import TINY, TooSmall
 from gpurare.errors import InputError
-from gpurare.estimation import doubts
+from gpurare.estimation import messages
 from gpurare.estimation.results import Result
 from gpurare.estimation.run import Run
 from gpurare.execution.session import Session
@@ -34,21 +34,21 @@ class _Means(NamedTuple):
     values: Floats
     errors: Floats
     replicates: int = 0
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _solved(tails: Tails, x: float, rtol: float) -> _Means:
     assert tails.solving is not None
     values, errors, obstacle = tails.solving.by_line(x, rtol)
-    advice = doubts.advice(tails.form, SOLVER.name)
-    return _Means(values, errors, 0, (doubts.unsolved(SOLVER.name, obstacle, advice),) if obstacle else ())
+    advice = messages.advice(tails.form, SOLVER.name)
+    return _Means(values, errors, 0, (messages.unsolved(SOLVER.name, obstacle, advice),) if obstacle else ())
 
 
 def _simulated(tails: Tails, x: float, rtol: float) -> _Means:
     assert isinstance(tails.method, Simulator)
-    session, plan = tails.session, tails.method.plan(tails.form.goal_by_line(x, rtol))
+    session, plan = tails.session, tails.method.plan(tails.form.estimand_by_line(x, rtol))
     pilot = Run(plan, session)
-    pilot.extend_to([_FIRST_REPLICATES] * len(plan.parts))
+    pilot.extend_to([_FIRST_REPLICATES] * len(plan.strata))
     run, summary, work = Run(plan, session, pilot.summary), pilot.summary, pilot.work
 
     def allowed() -> Floats:
@@ -65,7 +65,7 @@ def _simulated(tails: Tails, x: float, rtol: float) -> _Means:
         run.extend_to(np.maximum(work * run.proportions(allowed(), work), _FIRST_REPLICATES))
         summary = run.summary
     run = run if run.counts.all() else pilot
-    found = () if run.summary.value[0] else (doubts.no_hits(plan.method, doubts.advice(tails.form, plan.method)),)
+    found = () if run.summary.value[0] else (messages.no_hits(plan.method, messages.advice(tails.form, plan.method)),)
     return _Means(run.summary.value, run.summary.error, run.replicates, found)
 
 
@@ -89,7 +89,7 @@ def _shares(
     found = above(at.value)
     values, errors = found.values, found.errors
     if math.isinf(errors[0]):
-        return [Result(math.nan, math.inf, 0, tails.method.name, (doubts.NOTHING,))] * len(owners)
+        return [Result(math.nan, math.inf, 0, tails.method.name, (messages.NOTHING,))] * len(owners)
     if not at.error and at.value and (below := just_below(form, at.value)) < at.value:  # in an atom
         reaching = above(below)
         inside = float(np.clip((p - values[0]) / max(reaching.values[0] - values[0], TINY), 0.0, 1.0))
@@ -108,7 +108,7 @@ def _shares(
     endless = [
         sum(mean for mean, own in zip(form.line_means, row, strict=True) if own and mean == math.inf) for row in owners
     ]
-    run = Result(0.0, 0.0, found.replicates, tails.method.name, at.doubts).doubting(*total.doubts, *found.doubts)
+    run = Result(0.0, 0.0, found.replicates, tails.method.name, at.warnings).warned(*total.warnings, *found.warnings)
     pairs = zip(shares.tolist(), errors.tolist(), endless, strict=True)
     return [
         Result(math.inf) if is_endless else run._replace(value=share, error=error) for share, error, is_endless in pairs
@@ -129,6 +129,6 @@ def contributions(problem: Problem, session: Session, level: float, owners: Floa
             found = _shares(Tails(problem, session), level, _solved, owners)
         finally:
             session.settings = settings
-        if settings.method is not None or not any(result.doubts for result in found):
+        if settings.method is not None or not any(result.warnings for result in found):
             return found
     return _shares(tails, level, _solved if tails.method.name == SOLVER.name else _simulated, owners)

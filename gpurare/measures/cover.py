@@ -56,7 +56,7 @@ class Covered:
     def _conditioned(self, result: Result, times: float = 1.0) -> Result:
         chance = self.given.value * times
         error = math.hypot(result.error, result.value * self.given.error / self.given.value if self.given.error else 0)
-        return result._replace(value=result.value / chance, error=error / chance).doubting(*self.given.doubts)
+        return result._replace(value=result.value / chance, error=error / chance).warned(*self.given.warnings)
 
     def tails_at(self, thresholds: list[float]) -> list[Result]:
         shift, low, high, condition = self.cover
@@ -82,14 +82,14 @@ class Covered:
                 return found._replace(value=tidy(value), error=0.0)
             if (
                 error <= self.settings.rtol * value
-                or found.doubts
+                or found.warnings
                 or self.tails.session.expired
                 or self.settings.replicates
             ):
                 break
             wanted = _AIM * self.settings.rtol * max(value, error) / max(error, TINY)
             rtol = min(rtol, found.error / max(abs(x), TINY) or rtol) * max(wanted, _MOST_TIGHTENING)
-        return found._replace(value=value, error=error).doubting(*self.given.doubts)
+        return found._replace(value=value, error=error).warned(*self.given.warnings)
 
     def _beyond(self, y: float, rtol: float, times: float = 1.0) -> Result:
         shift = self.cover.shift
@@ -101,7 +101,7 @@ class Covered:
         at = self.quantile(level)
         if at.value >= self.cover.high or not math.isfinite(at.value + at.error):
             return at
-        return self._beyond(at.value, self.rtol, 1 - level).doubting(*at.doubts)
+        return self._beyond(at.value, self.rtol, 1 - level).warned(*at.warnings)
 
     def mean(self) -> Result:
         return self._beyond(self.cover.low, self.rtol)

@@ -39,8 +39,8 @@ def stop_loss(tails: Tails, x: float, rtol: float, decay_length: float | None = 
         return _by_formula(tails)._replace(value=tails.form.mean - x)
     if x < low:
         return (rest := stop_loss(tails, low, rtol))._replace(value=rest.value + low - x)
-    if tails.gives_excess:
-        return tails.at([x], [rtol], replicates, excess=True)[0]
+    if tails.gives_stop_loss:
+        return tails.at([x], [rtol], replicates, is_stop_loss=True)[0]
     if _has_jumps(tails, x, rtol):
         return by_strata(tails, x, high, rtol, tails.form.guess(1 / 2).spread)
     return TailIntegral(tails, x, decay_length or _decay_length(tails, x)).run(rtol, replicates)
@@ -55,7 +55,7 @@ def _by_difference(tails: Tails, low: float, high: float, rtol: float, most: flo
         if error <= rtol * value or tails.session.expired or tails.session.settings.replicates:
             return merged(max(value, 0.0), error, ends) if value > 0 or tails.session.expired else None
         size = min(max(value, error), most)
-        if ends[0].value > _MOST_CANCELLATION * size or any(end.doubts for end in ends):
+        if ends[0].value > _MOST_CANCELLATION * size or any(end.warnings for end in ends):
             return None
         rtols = [min(_AIM * rtol * size / max(end.value, TINY), ROUGH) for end in ends]
     return None
@@ -65,7 +65,7 @@ def layer_mean(tails: Tails, low: float, high: float, rtol: float) -> Result:
     """E min(max(X - low, 0), high - low), with relative accuracy however remote the layer is."""
     bottom, top = tails.problem.support
     if why := tails.problem.why_infinite:
-        return Result(high - low, doubts=(f"the maximum is infinite, because {why}",))
+        return Result(high - low, warnings=(f"the maximum is infinite, because {why}",))
     if low >= high or tails.problem.nudged(low) >= top:
         return Result(0.0)
     if high <= bottom:
@@ -79,7 +79,7 @@ def layer_mean(tails: Tails, low: float, high: float, rtol: float) -> Result:
         return stop_loss(tails, low, rtol)
     first, last = tails.at([low], [ROUGH])[0].value, tail_or_zero(tails, high, ROUGH).value
     is_steep = first > _STEEP * last
-    has_both = tails.form.has_mean and tails.gives_excess and (is_steep or tails.may_solve)
+    has_both = tails.form.has_mean and tails.gives_stop_loss and (is_steep or tails.may_solve)
     if has_both and (found := _by_difference(tails, low, high, rtol, first * (high - low))) is not None:
         return found
     if _has_jumps(tails, low, rtol):

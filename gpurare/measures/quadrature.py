@@ -32,7 +32,7 @@ def merged(value: float, error: float, results: list[Result]) -> Result:
     """Named for the method that gave most of the results' worth."""
     methods = [result.method for result in sorted(results, key=lambda r: -r.value) if result.method != "exact"]
     found = Result(value, error, sum(result.replicates for result in results), methods[0] if methods else "exact")
-    return found.doubting(*(doubt for result in results for doubt in result.doubts))
+    return found.warned(*(warning for result in results for warning in result.warnings))
 
 
 def by_simpson(tails: Tails, low: float, high: float, rtol: float, length: float) -> Result:

@@ -2,7 +2,7 @@
 
 import math
 
-from gpurare.estimation import doubts
+from gpurare.estimation import messages
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.bracket import Bracket
 from gpurare.measures.finding.jumps import in_atom
@@ -36,7 +36,7 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol:
     """The least x with P(X > x) <= p: to `rtol` (by default the session's), or to `log_error` in log odds."""
     problem, settings = tails.form, tails.session.settings
     if why := tails.problem.why_infinite:
-        return Quantile(Result(math.inf, doubts=(f"the maximum is infinite, because {why}",)))
+        return Quantile(Result(math.inf, warnings=(f"the maximum is infinite, because {why}",)))
     low, high = problem.support
     if low == high:
         return Quantile(Result(low))
@@ -48,7 +48,7 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol:
             return Quantile(above._replace(value=0.0, error=0.0))
         if side == 0:
             error = problem.guess(p).spread * above.error / min(p, 1 - p)
-            return Quantile(above._replace(value=0.0, error=error).doubting(doubts.ATOM_EDGE))
+            return Quantile(above._replace(value=0.0, error=error).warned(messages.ATOM_EDGE))
         low, high = (0.0, high) if side > 0 else (low, 0.0)
     (centre, spread, guess), rtol = problem.guess(p), rtol or settings.rtol
     jumps = problem.largest_atom > _FAINT * rtol * min(p, 1 - p)
@@ -71,7 +71,7 @@ def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol:
         solved = Root(tails, p, scale).find(u, step, rtol, log_error)
         if jumps and (exact := in_atom(tails, p, solved.result)) is not None:
             return Quantile(exact)
-        if settings.method is not None or not solved.result.doubts:
+        if settings.method is not None or not solved.result.warnings:
             return solved
     replicates = None if log_error else settings.replicates
     if is_stepped:

@@ -15,7 +15,7 @@ from gpurare.measures.tails import Tails
 _QUANTILE_SHARE = 0.25  # of the root of the tolerance: the error in the quantile's log odds
 _FIRST_AIM, _LATER_AIM = 0.9, 0.8  # of the tolerance, which leaves room for the quantile's error
 _MOST_ROUNDS = 4
-_MOST_TIGHTENING = 1e-3  # of the excess's tolerance in one round
+_MOST_TIGHTENING = 1e-3  # of the stop-loss's tolerance in one round
 
 
 def shortfall(tails: Tails, level: float, tolerance: float = 0.0) -> Result:
@@ -31,12 +31,12 @@ def shortfall(tails: Tails, level: float, tolerance: float = 0.0) -> Result:
     if x >= form.support[1] or math.isinf(at.result.error):
         return at.result
     misplaced = at.result.error * (at.hazard * at.result.error if at.hazard > 0 else 1.0)  # at a jump, to first order
-    # Far from zero, the excess is a small part of the answer and may be known less well.
+    # Far from zero, the stop-loss is a small part of the answer and may be known less well.
     share = 1 / (1 + max(x * at.hazard, 0.0)) if at.hazard > 0 else 1.0
     rtol = min(_FIRST_AIM * tolerance / share, ROUGH)
     # At a low level, E max(X - x, 0) = E X - x + E max(x - X, 0), whose last term is the small one.
     mirrored, known = mirror_for(tails, level), 0.0
-    if mirrored is not None and form.mean is not None and mirrored.gives_excess and mirrored.form.has_mean:
+    if mirrored is not None and form.mean is not None and mirrored.gives_stop_loss and mirrored.form.has_mean:
         tails, known, rtol = mirrored, form.mean - x, ROUGH
     for _ in range(_MOST_ROUNDS):
         excess = stop_loss(
@@ -44,9 +44,9 @@ def shortfall(tails: Tails, level: float, tolerance: float = 0.0) -> Result:
         )
         value, error = x + (known + excess.value) / p, math.hypot(excess.error / p, misplaced)
         is_short = error > tolerance * abs(value) and excess.error > 0 < excess.value
-        if settings.replicates or not is_short or excess.doubts or tails.session.expired:
+        if settings.replicates or not is_short or excess.warnings or tails.session.expired:
             break
         tightening = max(_LATER_AIM * tolerance * abs(value) / error, _MOST_TIGHTENING)
         rtol = min(rtol, excess.error / excess.value) * tightening
     run = at.result if excess.method == "exact" else excess
-    return run._replace(value=value, error=error, doubts=at.result.doubts).doubting(*excess.doubts)
+    return run._replace(value=value, error=error, warnings=at.result.warnings).warned(*excess.warnings)

@@ -17,7 +17,7 @@ _LEAST_RATE = 1e-3  # of the integrand's fall past the last node
 _NUDGE = 1e-4  # in a node's log value, to find its weight
 _FAR_SHARE, _SAMPLING_SHARE = 1 / 3, 0.8  # of the tolerance, for what lies past the nodes and for their noise
 _SLACK = 1.1  # on a node's wanted error, before it is run again
-_TELLING = 0.01  # the weight from which a node's doubts are passed on
+_TELLING = 0.01  # the weight from which a node's warnings are passed on
 
 
 def _integral(u: Floats, log_g: Floats, degree: int = 3) -> tuple[float, float]:
@@ -107,8 +107,8 @@ class TailIntegral:
                     self.nodes[k] = self._estimate(self.u[k], wanted[k], replicates)
         sampled = np.hypot.reduce(weights * [node.error / node.value for node in self.nodes])
         value = total * self.width * self.nodes[0].value
-        doubts = dict.fromkeys(
-            d for node, weight in zip(self.nodes, weights, strict=True) if abs(weight) > _TELLING for d in node.doubts
+        warnings = dict.fromkeys(
+            d for node, weight in zip(self.nodes, weights, strict=True) if abs(weight) > _TELLING for d in node.warnings
         )
         spent = sum(node.replicates for node in self.nodes)
-        return Result(value, value * math.hypot(sampled, far, spline), spent, self.nodes[1].method, tuple(doubts))
+        return Result(value, value * math.hypot(sampled, far, spline), spent, self.nodes[1].method, tuple(warnings))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import number_between
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.law_table import uniform
@@ -14,7 +14,7 @@ from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _END_COST = 12  # of a replicate's count and its largest increment, in draws
 
@@ -68,7 +68,7 @@ class Asymmetric(Simulator):
     """
 
     name = "asymmetric"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
 
     theta: float | None = None
 
@@ -76,9 +76,9 @@ class Asymmetric(Simulator):
         if self.theta is not None:
             self._set("theta", number_between(self.theta, "theta", 0, 1))
 
-    def plan(self, goal: SumGoal) -> Plan:
-        log_tail = max(goal.law.log_tail(goal.jump), goal.log_low_guess)
+    def plan(self, estimand: SumEstimand) -> Plan:
+        log_tail = max(estimand.law.log_tail(estimand.jump), estimand.log_low_guess)
         theta = self.theta or 1 / max(-log_tail, 1.0)
-        kernel = AsymmetricKernel(goal.law.sampler, goal.size_biased.table(), theta, goal.threshold)
-        ceiling = goal.counts.mean * np.exp((1 - theta) * log_tail) / theta
-        return Plan(self.name, (Part(kernel, goal.typical_count + _END_COST, ceiling=ceiling),), goal.known)
+        kernel = AsymmetricKernel(estimand.law.sampler, estimand.size_biased.table(), theta, estimand.threshold)
+        ceiling = estimand.counts.mean * np.exp((1 - theta) * log_tail) / theta
+        return Plan(self.name, (Stratum(kernel, estimand.typical_count + _END_COST, ceiling=ceiling),), estimand.known)

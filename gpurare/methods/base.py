@@ -10,11 +10,11 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.plan import Plan
 from gpurare.errors import InputError
-from gpurare.problems.base import Goal, Kind, Problem
+from gpurare.problems.base import Estimand, Kind, Problem
 
 
 class Findings(NamedTuple):
-    """What a survey has found out about a goal, with a column for each threshold."""
+    """What a survey has found out about an estimand, with a column for each threshold."""
 
     value: Floats
     error: Floats
@@ -28,15 +28,15 @@ class Method:
     """An estimator and its options."""
 
     name: ClassVar[str]
-    reach: ClassVar[tuple[Kind, ...]]
-    shares_draws: ClassVar[bool] = False  # among the thresholds of one goal
-    gives_excess: ClassVar[bool] = False  # E max(X - b, 0)
+    kinds: ClassVar[tuple[Kind, ...]]
+    shares_draws: ClassVar[bool] = False  # among the thresholds of one estimand
+    gives_stop_loss: ClassVar[bool] = False  # E max(X - b, 0)
 
     def form_of(self, problem: Problem) -> Problem:
         """The form of `problem` that this method runs on. Refuses one outside its reach."""
         form: Problem | None = problem
         while form is not None:
-            if form.kind in self.reach:
+            if form.kind in self.kinds:
                 return form
             form = form.as_sum
         raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {problem.sound_method!r}")
@@ -51,15 +51,15 @@ class Simulator(Method):
 
     needs_trial: ClassVar[bool] = True  # False if `least_spread` is the spread itself
 
-    def plan(self, goal: Any) -> Plan:
-        """`goal` is one of a problem that `form_of` has returned."""
+    def plan(self, estimand: Any) -> Plan:
+        """`estimand` is one of a problem that `form_of` has returned."""
         raise NotImplementedError
 
-    def least_spread(self, goal: Any, findings: Findings) -> Floats:
+    def least_spread(self, estimand: Any, findings: Findings) -> Floats:
         """A lower bound on the standard deviation of one replicate, where theory gives one."""
         return np.zeros(len(findings.value))
 
-    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
+    def may_beat_survey(self, estimand: Estimand, findings: Findings) -> bool:
         """Whether `auto` should weigh this method against the one that made the survey."""
         return False
 
@@ -75,7 +75,7 @@ class Pilot(NamedTuple):
 class Surveyor(Simulator):
     """A simulator that visits every way in which the event can come about, so that a short run of it is a survey."""
 
-    def pilot(self, goal: Any, plan: Plan) -> Pilot:
+    def pilot(self, estimand: Any, plan: Plan) -> Pilot:
         raise NotImplementedError
 
 
@@ -92,12 +92,12 @@ class Solving(ABC):
     """A solver at work on one problem. It may keep what one threshold can pass on to the next."""
 
     @abstractmethod
-    def at(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Solution:
+    def at(self, threshold: float, rtol: float, is_stop_loss: bool = False, quick: bool = False) -> Solution:
         """With `quick`, it gives up where it would take about as long as a short simulation."""
 
     @abstractmethod
     def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
-        """The answers to `Problem.goal_by_line`, their errors, and any obstacle."""
+        """The answers to `Problem.estimand_by_line`, their errors, and any obstacle."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import LARGEST_LOG, did_you_mean, whole_number
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Stream
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
@@ -16,9 +16,9 @@ from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.payoff import Payoff
-from gpurare.problems import Goal
+from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _END_COST = 8  # of a replicate's count and its look-up in the tail, in draws
 _RARE = 0.05  # strata that are more common than this show in any sample
@@ -51,16 +51,16 @@ class ConditionalKernel(Kernel):
         return self.payoff(self.law.table, total, log_least_tail, log_weight, stream) + control
 
 
-def _with_control(part: Part, mean_count: float) -> Part:
+def _with_control(stratum: Stratum, mean_count: float) -> Stratum:
     """Regress on the count in a small pilot, whose stream no run uses."""
-    kernel = part.kernel
+    kernel = stratum.kernel
     assert isinstance(kernel, ConditionalKernel)
-    size = int(np.clip(_REGRESSION_WORK / part.cost, *_REGRESSION_SIZES))
+    size = int(np.clip(_REGRESSION_WORK / stratum.cost, *_REGRESSION_SIZES))
     stream = Stream(0, np.uint64(_SPARE_REPLICATES) + np.arange(size, dtype=np.uint64))
     with np.errstate(all="ignore"):
         n, values = kernel.count.draw(stream)[0], kernel.replicates(stream)[kernel.outputs // 2]
     slope = float((n - n.mean()) @ values / (len(n) * n.var())) if n.var() else values.mean() / n[0]
-    return replace(part, kernel=replace(kernel, control_slope=slope, control_mean=mean_count))
+    return replace(stratum, kernel=replace(kernel, control_slope=slope, control_mean=mean_count))
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ class Conditional(Simulator):
     """
 
     name = "conditional"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
-    shares_draws = gives_excess = True
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
+    shares_draws = gives_stop_loss = True
 
     count: str = "size_biased"
     strata: int = 17
@@ -115,23 +115,23 @@ class Conditional(Simulator):
         strata = (counts.between(low, high - 1) for low, high in pairwise(edges))
         return [stratum for stratum in strata if not stratum.is_empty]
 
-    def plan(self, goal: SumGoal) -> Plan:
-        counts, payoff = goal.counts.between(1), Payoff.of(goal, goal.law)
-        parts = []
-        for stratum in self._stratify(counts) if self.count == "stratified" else [counts]:
-            weighted = stratum.times(lambda n: n)
+    def plan(self, estimand: SumEstimand) -> Plan:
+        counts, payoff = estimand.counts.between(1), Payoff.of(estimand, estimand.law)
+        strata = []
+        for some in self._stratify(counts) if self.count == "stratified" else [counts]:
+            weighted = some.times(lambda n: n)
             log_bias = 0.0 if self.count == "size_biased" else -np.log(weighted.sizes)
-            kernel = ConditionalKernel(goal.law.sampler, weighted.table(log_bias), payoff)
-            parts.append(Part(kernel, weighted.mean_drawn(log_bias) + _END_COST, share=stratum.total / counts.total))
+            kernel = ConditionalKernel(estimand.law.sampler, weighted.table(log_bias), payoff)
+            strata.append(Stratum(kernel, weighted.mean_drawn(log_bias) + _END_COST, share=some.total / counts.total))
         if self.count == "control_variate" and counts.first < counts.last:
-            parts = [_with_control(parts[0], counts.mean / counts.total)]
-        return Plan(self.name, tuple(parts), goal.known, fixed_shares=True)
+            strata = [_with_control(strata[0], counts.mean / counts.total)]
+        return Plan(self.name, tuple(strata), estimand.known, fixed_shares=True)
 
-    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
-        """Not without its second moment: a trial alone would miss a rare count that gives part of the value."""
-        return goal.problem.kind in self.reach and findings.log_squares is not None
+    def may_beat_survey(self, estimand: Estimand, findings: Findings) -> bool:
+        """Not without its second moment: a trial alone would miss a rare count that gives stratum of the value."""
+        return estimand.problem.kind in self.kinds and findings.log_squares is not None
 
-    def least_spread(self, goal: SumGoal, findings: Findings) -> Floats:
+    def least_spread(self, estimand: SumEstimand, findings: Findings) -> Floats:
         """A stratum with the chance c and the share s of the value adds (s - c)^2 / c to the squared CV."""
         rare = (findings.chances < _RARE) & (findings.chances > 0)
         chances, shares = findings.chances[rare, None], findings.shares[rare]
@@ -140,7 +140,7 @@ class Conditional(Simulator):
                 (np.maximum(shares - chances, 0.0) ** 2 / chances).sum(axis=0), math.exp(LARGEST_LOG)
             )
         if findings.log_squares is not None:
-            logs = findings.log_squares - 2 * np.log(findings.value) + math.log(goal.size_biased.total)
+            logs = findings.log_squares - 2 * np.log(findings.value) + math.log(estimand.size_biased.total)
             # Halved and lowered, since a survey's noise swamps a small CV.
             squared_cv = np.maximum(squared_cv, np.exp(np.minimum(logs, LARGEST_LOG)) / 2 - 2)
         return findings.value * np.sqrt(squared_cv)

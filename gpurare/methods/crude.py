@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
-from gpurare.problems import Goal
+from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
-from gpurare.problems.portfolios import PortfolioGoal
-from gpurare.problems.ruin import RuinGoal
-from gpurare.problems.sums import SumGoal
-from gpurare.problems.walks import WalkGoal
+from gpurare.problems.portfolios import PortfolioEstimand
+from gpurare.problems.ruin import RuinEstimand
+from gpurare.problems.sums import SumEstimand
+from gpurare.problems.walks import WalkEstimand
 
 _END_COST = 4  # of a replicate's start and end, in draws
 _COMMON = 0.02  # for a rarer event, counting hits never pays
@@ -96,45 +96,51 @@ class Crude(Simulator):
     """
 
     name = "crude"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
     shares_draws = True
     needs_trial = False
 
-    def least_spread(self, goal: Goal, findings: Findings) -> Floats:
-        hits = np.maximum(findings.value - goal.known, 0.0)
-        return np.sqrt(hits) * np.sqrt(np.maximum(goal.open_mass - hits - _SURVEY_MARGIN * findings.error, 0.0))
+    def least_spread(self, estimand: Estimand, findings: Findings) -> Floats:
+        hits = np.maximum(findings.value - estimand.known, 0.0)
+        return np.sqrt(hits) * np.sqrt(np.maximum(estimand.open_mass - hits - _SURVEY_MARGIN * findings.error, 0.0))
 
-    def may_beat_survey(self, goal: Goal, findings: Findings) -> bool:
-        return not goal.excess and bool(findings.value.min() > _COMMON)
+    def may_beat_survey(self, estimand: Estimand, findings: Findings) -> bool:
+        return not estimand.is_stop_loss and bool(findings.value.min() > _COMMON)
 
     @singledispatchmethod
-    def plan(self, goal: Goal) -> Plan:
+    def plan(self, estimand: Estimand) -> Plan:
         raise NotImplementedError
 
     @plan.register
-    def _plan_walk(self, goal: WalkGoal) -> Plan:
-        horizon = float(goal.problem.horizon or 0)
-        walk = PassageKernel(goal.law.sampler, goal.law.sampler, False, 0.0, 0.0, goal.threshold, horizon=horizon)
-        return Plan(self.name, (Part(walk, 2 * horizon + _END_COST, ceiling=1.0),))
-
-    @plan.register
-    def _plan_ruin(self, goal: RuinGoal) -> Plan:
-        problem = goal.problem
+    def _plan_walk(self, estimand: WalkEstimand) -> Plan:
+        horizon = float(estimand.problem.horizon or 0)
         walk = PassageKernel(
-            problem.gain.sampler, problem.cost.sampler, True, 0.0, 0.0, goal.threshold, budget=problem.budget
+            estimand.law.sampler, estimand.law.sampler, False, 0.0, 0.0, estimand.threshold, horizon=horizon
         )
-        return Plan(self.name, (Part(walk, 4 * problem.claims + 2 * _END_COST, ceiling=1.0),))
+        return Plan(self.name, (Stratum(walk, 2 * horizon + _END_COST, ceiling=1.0),))
 
     @plan.register
-    def _plan_sum(self, goal: SumGoal) -> Plan:
-        counts = goal.counts.between(1)
-        kernel = CrudeKernel(goal.law.sampler, counts.table(), len(goal.thresholds), goal.thresholds)
-        return Plan(self.name, (Part(kernel, counts.mean_drawn() + _END_COST, ceiling=counts.total),), goal.known)
+    def _plan_ruin(self, estimand: RuinEstimand) -> Plan:
+        problem = estimand.problem
+        walk = PassageKernel(
+            problem.gain.sampler, problem.cost.sampler, True, 0.0, 0.0, estimand.threshold, budget=problem.budget
+        )
+        return Plan(self.name, (Stratum(walk, 4 * problem.claims + 2 * _END_COST, ceiling=1.0),))
 
     @plan.register
-    def _plan_portfolio(self, goal: PortfolioGoal) -> Plan:
-        pairs = [(line.law, counts) for line, counts in zip(goal.problem.lines, goal.counts, strict=True) if counts]
+    def _plan_sum(self, estimand: SumEstimand) -> Plan:
+        counts = estimand.counts.between(1)
+        kernel = CrudeKernel(estimand.law.sampler, counts.table(), len(estimand.thresholds), estimand.thresholds)
+        return Plan(
+            self.name, (Stratum(kernel, counts.mean_drawn() + _END_COST, ceiling=counts.total),), estimand.known
+        )
+
+    @plan.register
+    def _plan_portfolio(self, estimand: PortfolioEstimand) -> Plan:
+        pairs = [
+            (line.law, counts) for line, counts in zip(estimand.problem.lines, estimand.counts, strict=True) if counts
+        ]
         lines = tuple(PlainLine(law.sampler, counts.table()) for law, counts in pairs)
-        kernel = CrudeLinesKernel(lines, len(lines), goal.by_line, len(goal.thresholds), goal.thresholds)
+        kernel = CrudeLinesKernel(lines, len(lines), estimand.by_line, len(estimand.thresholds), estimand.thresholds)
         cost = sum(2 * counts.mean_drawn() + 2 * _END_COST for _, counts in pairs)
-        return Plan(self.name, (Part(kernel, cost, ceiling=1.0),), goal.known)
+        return Plan(self.name, (Stratum(kernel, cost, ceiling=1.0),), estimand.known)

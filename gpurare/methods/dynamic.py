@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import LARGEST_LOG, MAX_COUNT, TINY, number_between, whole_number
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Purpose, Stream
 from gpurare.errors import InputError
 from gpurare.laws.counts import CountTable
@@ -16,7 +16,7 @@ from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Simulator
 from gpurare.methods.shared.oracle import run_walks
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _TOLERANCES = np.geomspace(0.01, 2, 24)  # from the paper's up
 _NEAR_MISS_WEIGHT = 20.0  # how much more a second moment counts when its large weights are too rare to be seen
@@ -62,12 +62,14 @@ class DynamicKernel(Kernel):
         return np.exp(run_walks(stream, [self.threshold, log_weight, n - 1, a, odds], self._step)[1])
 
 
-def _best_tolerance(goal: SumGoal, alpha: float) -> float:
+def _best_tolerance(estimand: SumEstimand, alpha: float) -> float:
     """Weighs the tolerance against the second moment from jumps that fall just short of a0 times the gap."""
     short = 1 - (1 + _TOLERANCES / 2) ** (-1 / alpha)
-    logs = 2 * goal.law.table.log_tail(short * goal.threshold) - max(goal.law.log_tail(goal.threshold), -LARGEST_LOG)
+    logs = 2 * estimand.law.table.log_tail(short * estimand.threshold) - max(
+        estimand.law.log_tail(estimand.threshold), -LARGEST_LOG
+    )
     return float(
-        _TOLERANCES[np.argmin(_TOLERANCES + _NEAR_MISS_WEIGHT * goal.typical_count * alpha * short * np.exp(logs))]
+        _TOLERANCES[np.argmin(_TOLERANCES + _NEAR_MISS_WEIGHT * estimand.typical_count * alpha * short * np.exp(logs))]
     )
 
 
@@ -109,7 +111,7 @@ class Dynamic(Simulator):
     """
 
     name = "dynamic"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM)
 
     tolerance: float | None = None
     tail_index: float | None = None
@@ -124,32 +126,35 @@ class Dynamic(Simulator):
         if self.switch_count is not None:
             self._set("switch_count", whole_number(self.switch_count, "switch_count", 0, MAX_COUNT))
 
-    def _switch_count(self, goal: SumGoal, stop: float, allowed: float) -> float:
+    def _switch_count(self, estimand: SumEstimand, stop: float, allowed: float) -> float:
         """Section 5's K for a geometric count; for any count, at least enough to leave `allowed` beyond."""
         delta = -2 / math.log1p(-stop)
         paper = math.floor(max(-delta * math.log(allowed / (1 + stop)), 2 * delta**2) + 1)
-        counts = goal.size_biased.times(lambda n: n)
-        beyond = np.cumsum(np.exp(counts.log_pmf[::-1]))[::-1] / goal.counts.mean
+        counts = estimand.size_biased.times(lambda n: n)
+        beyond = np.cumsum(np.exp(counts.log_pmf[::-1]))[::-1] / estimand.counts.mean
         return max(paper, counts.first + int(np.sum(beyond > allowed)))
 
-    def plan(self, goal: SumGoal) -> Plan:
-        alpha = self.tail_index or goal.law.tail_index
+    def plan(self, estimand: SumEstimand) -> Plan:
+        alpha = self.tail_index or estimand.law.tail_index
         if math.isinf(alpha):
             raise InputError(
-                f"method 'dynamic' needs a regularly varying tail, and that of {goal.law.name} is lighter: "
+                f"method 'dynamic' needs a regularly varying tail, and that of {estimand.law.name} is lighter: "
                 "use 'banded', or give Dynamic(tail_index=...)"
             )
-        counts = goal.counts.between(1)
-        stop = min(counts.total / goal.counts.mean, 1 - 1e-9)  # rho, for a geometric count
-        tolerance = self.tolerance or _best_tolerance(goal, alpha)
+        counts = estimand.counts.between(1)
+        stop = min(counts.total / estimand.counts.mean, 1 - 1e-9)  # rho, for a geometric count
+        tolerance = self.tolerance or _best_tolerance(estimand, alpha)
         a0 = self.a0 or (1 + tolerance / 2) ** (-1 / alpha)
         a1 = self.a1 or (1 - (1 - stop) ** (1 / alpha)) / 2
         switch = self.switch_count
         if switch is None:
-            switch = int(min(self._switch_count(goal, stop, max(tolerance * a1**alpha / 2, TINY)), MAX_COUNT))
+            switch = int(min(self._switch_count(estimand, stop, max(tolerance * a1**alpha / 2, TINY)), MAX_COUNT))
         odds = (math.exp(min(-alpha / 2 * math.log(a), 300)) for a in (a0, a1))
-        cuts = goal.threshold, float(goal.law.table.upper_quantile(-LARGEST_LOG))
-        kernel = DynamicKernel(goal.law.sampler, counts.table(np.log(counts.sizes)), *cuts, switch, a0, a1, *odds)
+        cuts = estimand.threshold, float(estimand.law.table.upper_quantile(-LARGEST_LOG))
+        kernel = DynamicKernel(estimand.law.sampler, counts.table(np.log(counts.sizes)), *cuts, switch, a0, a1, *odds)
         return Plan(
-            self.name, (Part(kernel, _STEP_COST * goal.typical_count, ceiling=1.0),), goal.known, fewest=_FEWEST
+            self.name,
+            (Stratum(kernel, _STEP_COST * estimand.typical_count, ceiling=1.0),),
+            estimand.known,
+            fewest=_FEWEST,
         )

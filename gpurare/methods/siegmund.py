@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from gpurare.core.limits import MIN_PROBABILITY, too_small
-from gpurare.core.plan import Part, Plan, fewest_for_even_weights
+from gpurare.core.plan import Plan, Stratum, fewest_for_even_weights
 from gpurare.errors import InputError
 from gpurare.laws.derived import tilted
 from gpurare.laws.law import Law
@@ -14,7 +14,7 @@ from gpurare.methods.shared.chernoff import increasing_root, log_mgf
 from gpurare.methods.shared.passage import PassageKernel
 from gpurare.problems import Problem
 from gpurare.problems.base import Kind
-from gpurare.problems.walks import WalkGoal, WalkProblem
+from gpurare.problems.walks import WalkEstimand, WalkProblem
 
 _STEP_COST, _END_COST = 3, 8  # in draws
 
@@ -56,8 +56,8 @@ class Siegmund(Simulator):
     """
 
     name = "siegmund"
-    reach = (Kind.FOR_EVER,)
-    gives_excess = True
+    kinds = (Kind.FOR_EVER,)
+    gives_stop_loss = True
 
     def form_of(self, problem: Problem) -> Problem:
         if isinstance(problem, WalkProblem) and problem.big_jumps is not None and problem.big_jumps.is_heavy:
@@ -67,14 +67,14 @@ class Siegmund(Simulator):
             )
         return super().form_of(problem)
 
-    def plan(self, goal: WalkGoal) -> Plan:
-        theta, log_mgf_, laws = _conjugate(*goal.problem.terms)
-        if (bound := math.exp(-theta * goal.threshold)) < MIN_PROBABILITY:  # Lundberg's inequality
+    def plan(self, estimand: WalkEstimand) -> Plan:
+        theta, log_mgf_, laws = _conjugate(*estimand.problem.gain_and_cost)
+        if (bound := math.exp(-theta * estimand.threshold)) < MIN_PROBABILITY:  # Lundberg's inequality
             raise too_small()
-        spread, samplers = goal.excess / theta, (laws[0].sampler, laws[-1].sampler)
+        spread, samplers = estimand.is_stop_loss / theta, (laws[0].sampler, laws[-1].sampler)
         # The root is only numerical, so the weights keep the moment generating function.
-        kernel = PassageKernel(*samplers, len(laws) > 1, theta, log_mgf_, goal.threshold, spread)
-        steps = 1 + (goal.threshold + spread + laws[0].scale) / (laws[0].mean - sum(law.mean for law in laws[1:]))
-        part = Part(kernel, _STEP_COST * len(laws) * steps + _END_COST, ceiling=bound * (spread or 1.0))
+        kernel = PassageKernel(*samplers, len(laws) > 1, theta, log_mgf_, estimand.threshold, spread)
+        steps = 1 + (estimand.threshold + spread + laws[0].scale) / (laws[0].mean - sum(law.mean for law in laws[1:]))
+        stratum = Stratum(kernel, _STEP_COST * len(laws) * steps + _END_COST, ceiling=bound * (spread or 1.0))
         error = steps * sum(law.bulk_error for law in laws)
-        return Plan(self.name, (part,), table_error=error, fewest=fewest_for_even_weights(goal.rtol))
+        return Plan(self.name, (stratum,), table_error=error, fewest=fewest_for_even_weights(estimand.rtol))

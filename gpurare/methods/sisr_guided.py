@@ -13,12 +13,12 @@ from scipy.special import ndtr
 
 from gpurare.core.arrays import Floats, Words
 from gpurare.core.limits import number_between, real_numbers
-from gpurare.core.plan import Part, Plan
+from gpurare.core.plan import Plan, Stratum
 from gpurare.errors import InputError
 from gpurare.laws.device.law_table import LawTable, uniform
 from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleKernel, ParticleMethod
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _GRID_TOP = 0.8  # of the threshold, so that the outermost piece holds the typical path
 _EVEN_FROM = 0.4  # standard deviations of the sum, from which the grid's steps are equal
@@ -105,7 +105,7 @@ class SisrGuided(ParticleMethod):
     """
 
     name = "sisr_guided"
-    reach = (Kind.FIXED_SUM,)
+    kinds = (Kind.FIXED_SUM,)
 
     grid: Sequence[float] | None = None
     ratio: float = 1.25
@@ -132,9 +132,9 @@ class SisrGuided(ParticleMethod):
         even = np.arange(0.0, max(b, 0.0) + 2 * spread, spread * (self.ratio - 1) * _EVEN_FROM)[:_MOST_POINTS]
         return np.union1d(geometric[geometric < _EVEN_FROM * spread], even)[:_MOST_POINTS]
 
-    def plan(self, goal: SumGoal) -> Plan:
-        n, (mean, deviation) = goal.counts.first, goal.moments
-        law, b = goal.law.affine(1.0, -mean).table, goal.threshold - n * mean
+    def plan(self, estimand: SumEstimand) -> Plan:
+        n, (mean, deviation) = estimand.counts.first, estimand.moments
+        law, b = estimand.law.affine(1.0, -mean).table, estimand.threshold - n * mean
         grid, stride = self._grid(b, deviation, n), max(n // _EXACT_ROWS, 1)
         exact = min(n - 1, _EXACT_ROWS)
         remaining = np.maximum(np.append(np.arange(exact), np.arange(exact, n, stride)), 1)[:, None]
@@ -146,10 +146,10 @@ class SisrGuided(ParticleMethod):
         kernel = GuidedKernel(
             self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass
         )
-        part = Part(
+        stratum = Stratum(
             kernel,
             (_STEP_COST + _LAYER_COST * len(grid)) * kernel.size * kernel.steps,
             1 / kernel.size,
             paths=kernel.size,
         )
-        return Plan(self.name, (part,), fewest=FEWEST_SUBGROUPS * kernel.size)
+        return Plan(self.name, (stratum,), fewest=FEWEST_SUBGROUPS * kernel.size)

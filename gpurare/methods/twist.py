@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import number_between
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.derived import tilted
@@ -15,7 +15,7 @@ from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.base import Simulator
 from gpurare.methods.shared.chernoff import chernoff_tilt, log_mgf
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _END_COST = 4  # of a replicate, in draws
 _CENTRED = 0.1  # of the gap to the threshold: the most by which the true mean may move the sum
@@ -72,7 +72,7 @@ class Twist(Simulator):
     """
 
     name = "twist"
-    reach = (Kind.FIXED_SUM,)
+    kinds = (Kind.FIXED_SUM,)
 
     theta: float | None = None
 
@@ -80,11 +80,11 @@ class Twist(Simulator):
         if self.theta is not None:
             self._set("theta", number_between(self.theta, "theta"))
 
-    def plan(self, goal: SumGoal) -> Plan:
-        n, mean = goal.counts.first, goal.moments[0]
-        if abs(goal.law.mean - mean) * n < _CENTRED * (goal.threshold - n * mean):
-            mean = goal.law.mean  # the paper's centring, where rare jumps do not carry the mean
-        law, b = goal.law.affine(1.0, -mean), goal.threshold - n * mean
+    def plan(self, estimand: SumEstimand) -> Plan:
+        n, mean = estimand.counts.first, estimand.moments[0]
+        if abs(estimand.law.mean - mean) * n < _CENTRED * (estimand.threshold - n * mean):
+            mean = estimand.law.mean  # the paper's centring, where rare jumps do not carry the mean
+        law, b = estimand.law.affine(1.0, -mean), estimand.threshold - n * mean
         cap = min(max(b, law.scale), law.reach)
         theta = self.theta
         if theta is None:
@@ -100,4 +100,4 @@ class Twist(Simulator):
             log_mgf_ = twisted.log_total + theta * law.centre
         kernel = TwistKernel(twisted.sampler, CountTable.fixed(n, n * log_mgf_), theta, cap, b)
         ceiling = math.exp(min(n * log_mgf_ - theta * b, 0.0))
-        return Plan(self.name, (Part(kernel, n + _END_COST, ceiling=ceiling),), table_error=n * twisted.bulk_error)
+        return Plan(self.name, (Stratum(kernel, n + _END_COST, ceiling=ceiling),), table_error=n * twisted.bulk_error)

@@ -80,7 +80,7 @@ class Problem(ABC):
         """P(X > threshold), where the ends of the support settle it."""
 
     @abstractmethod
-    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "Goal": ...
+    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "Estimand": ...
 
     @abstractmethod
     def guess(self, p: float) -> Guess:
@@ -118,7 +118,7 @@ class Problem(ABC):
         """Those of the independent lines that add up to X, if there are several."""
         return []
 
-    def goal_by_line(self, threshold: float, rtol: float) -> "Goal":
+    def estimand_by_line(self, threshold: float, rtol: float) -> "Estimand":
         """P(X > b), and then E[X_l; X > b] for each such line."""
         raise NotImplementedError
 
@@ -157,7 +157,7 @@ class Problem(ABC):
 
     @property
     def is_one_term(self) -> bool:
-        """Whether every goal is a look-up in a table."""
+        """Whether every estimand is a look-up in a table."""
         return False
 
     def reflected(self) -> "Problem | None":
@@ -169,16 +169,16 @@ class Problem(ABC):
         return None
 
     def log_ratio(self, low: float, high: float) -> float:
-        """Roughly log(P(X > low) / P(X > high)): 0 if unknown, and infinite if no goal can hold both."""
+        """Roughly log(P(X > low) / P(X > high)): 0 if unknown, and infinite if no estimand can hold both."""
         return math.inf
 
 
-class Goal(ABC):
-    """P(X > b), or with `excess` E max(X - b, 0), at a few ascending thresholds b, each to about `rtol`."""
+class Estimand(ABC):
+    """P(X > b), or with `is_stop_loss` E max(X - b, 0), at a few ascending thresholds b, each to about `rtol`."""
 
     problem: Problem
     thresholds: Floats
-    excess: bool
+    is_stop_loss: bool
     rtol: float
 
     @property

@@ -16,12 +16,12 @@ from gpurare.laws.count_law import Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.device.law_table import LARGEST_VALUE
 from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import Goal, Guess, Kind, Problem, tie_width
+from gpurare.problems.base import Estimand, Guess, Kind, Problem, tie_width
 from gpurare.problems.sums import LOG_NEGLIGIBLE, SumProblem, log_low_guess, sure_above
 
 _PLANNING = 15_000  # what it costs to plan a line's strata, as draws in each replicate of a survey
 _LONG_LIST, _LONGEST_LIST = 2**12, 2**18  # of counts: past the first, the tolerance decides how far one is listed
-_MOST_BOOKS = 256  # combinations of ranges of counts
+_MOST_COMBINATIONS = 256  # combinations of ranges of counts
 _JUMPS = 2.0 ** np.arange(-4, 200, 0.25)  # in spreads, among which a first guess is looked for
 
 
@@ -159,21 +159,23 @@ class PortfolioProblem(Problem):
         for line in self.lines:
             line.refuse_if_too_shallow(threshold, value)
 
-    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "PortfolioGoal":
-        thresholds = thresholds if excess else np.array([self.nudged(b) for b in thresholds.tolist()])
-        return PortfolioGoal(self, thresholds, excess, rtol)
+    def estimand(
+        self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL
+    ) -> "PortfolioEstimand":
+        thresholds = thresholds if is_stop_loss else np.array([self.nudged(b) for b in thresholds.tolist()])
+        return PortfolioEstimand(self, thresholds, is_stop_loss, rtol)
 
-    def goal_by_line(self, threshold: float, rtol: float) -> "PortfolioGoal":
-        return PortfolioGoal(self, np.array([self.nudged(threshold)]), False, rtol, by_line=True)
+    def estimand_by_line(self, threshold: float, rtol: float) -> "PortfolioEstimand":
+        return PortfolioEstimand(self, np.array([self.nudged(threshold)]), False, rtol, by_line=True)
 
 
 @dataclass(frozen=True)
-class PortfolioGoal(Goal):
+class PortfolioEstimand(Estimand):
     """With `by_line` there is one threshold b, and after P(S > b) comes E[S_l; S > b] for each line l."""
 
     problem: PortfolioProblem
     thresholds: Floats
-    excess: bool
+    is_stop_loss: bool
     rtol: float
     by_line: bool = False
     closed_are_listed: bool = True  # False for a method that takes a closed generating function as it is
@@ -208,10 +210,10 @@ class PortfolioGoal(Goal):
         return [counts for counts, _, _ in self._listings]
 
     @cached_property
-    def books(self) -> list[tuple[Counts | None, ...]]:
+    def count_ranges(self) -> list[tuple[Counts | None, ...]]:
         """Every way to pick from each line's counts a range that one tilt can serve."""
         ranges = [[None] if counts is None else counts.concave_ranges() for counts in self.counts]
-        if math.prod(map(len, ranges)) > _MOST_BOOKS:
+        if math.prod(map(len, ranges)) > _MOST_COMBINATIONS:
             names = [line.count.name for line, own in zip(self.problem.lines, ranges, strict=True) if len(own) > 1]
             raise InputError(
                 f"too many parts have counts with a long tail or several peaks ({', '.join(names):.200}): "
@@ -223,7 +225,7 @@ class PortfolioGoal(Goal):
         """From P(S > b, A) at each threshold b and E[S_l; S > b, A] by line and threshold, for some event A."""
         if self.by_line:
             return np.append(tails, by_line)
-        return by_line.sum(axis=0) - self.thresholds * tails if self.excess else tails
+        return by_line.sum(axis=0) - self.thresholds * tails if self.is_stop_loss else tails
 
     def _unlisted(self, is_sure: bool) -> Floats:
         """As if the counts above the lists, that are sure to pass or else the others, all passed."""
@@ -231,7 +233,7 @@ class PortfolioGoal(Goal):
             [(n.masses.sum(), n.masses @ n.sizes) if sure == is_sure else (0, 0) for _, n, sure in self._listings]
         ).T
         any_of, means = -np.expm1(np.log1p(-chances).sum()), np.zeros(len(chances))
-        if any_of and (self.excess or self.by_line):
+        if any_of and (self.is_stop_loss or self.by_line):
             own = np.array([line.law.mean for line in self.problem.lines]) * numbers
             by_others = -np.expm1(sums_of_others(np.log1p(-chances)))
             means = np.nan_to_num(own + by_others * (np.array(self.problem.line_means) - own), posinf=0.0)
@@ -256,7 +258,7 @@ class PortfolioGoal(Goal):
             if weight:
                 own = weight * line.law.table.tail(self.thresholds)
                 tails = tails + own
-                if self.excess or self.by_line:
+                if self.is_stop_loss or self.by_line:
                     by_line[k] = (
                         weight * np.array([line.law.stop_loss(b) for b in self.thresholds]) + own * self.thresholds
                     )
@@ -264,9 +266,9 @@ class PortfolioGoal(Goal):
 
     def table_error(self, value: float) -> float:
         lines, log_needed = self.problem.lines, math.log(max(value, TINY) / max(self.problem.terms, 1)) - 5
-        if not self.excess:
+        if not self.is_stop_loss:
             self.problem.refuse_if_too_shallow(float(self.thresholds[-1]), value)
         relative = 2 * max(line.law.tail_error(log_needed) for line in lines)
         relative += sum(line.count.mean * line.law.bulk_error for line in lines)
-        unknown = sum(line.count.mean * line.law.stop_loss_doubt for line in lines) if self.excess else 0.0
+        unknown = sum(line.count.mean * line.law.stop_loss_uncertainty for line in lines) if self.is_stop_loss else 0.0
         return value * relative + unknown + float(self.dropped[0])

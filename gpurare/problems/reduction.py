@@ -11,8 +11,8 @@ from gpurare.core.limits import MAX_COUNT
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import difference, integrated_tail, scaled
-from gpurare.laws.door import Composite, count_law_of, describe, is_law, law_of
 from gpurare.laws.law import Law
+from gpurare.laws.resolve import Composite, count_law_of, describe, is_law, law_of
 from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
 from gpurare.problems.base import Problem, tie_width
 from gpurare.problems.lattice_walks import ladder_sum

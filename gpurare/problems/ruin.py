@@ -10,7 +10,7 @@ from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import DEFAULT_RTOL, LARGEST_LOG, TINY
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import Goal, Guess, Kind, Problem, tie_width
+from gpurare.problems.base import Estimand, Guess, Kind, Problem, tie_width
 from gpurare.problems.sums import guess_for_terms, repeats_largest
 
 _TILTS = np.geomspace(1e-4, 1e3, 60)  # over the typical cost
@@ -107,21 +107,21 @@ class RuinProblem(Problem):
         steps = np.expm1(np.linspace(0, math.log1p(self.claims), _TIMES))
         return self.gain.table.tail(thresholds[:, None] - steps[:-1] * min(self.moments()[0], 0.0)) @ np.diff(steps)
 
-    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "RuinGoal":
+    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "RuinEstimand":
         (b,) = thresholds.tolist()
-        return RuinGoal(self, np.array([b if excess else self.nudged(b)]), excess, rtol)
+        return RuinEstimand(self, np.array([b if is_stop_loss else self.nudged(b)]), is_stop_loss, rtol)
 
 
 @dataclass(frozen=True)
-class RuinGoal(Goal):
+class RuinEstimand(Estimand):
     problem: RuinProblem
     thresholds: Floats
-    excess: bool
+    is_stop_loss: bool
     rtol: float
 
     def table_error(self, value: float) -> float:
         gain, cost, n = self.problem.gain, self.problem.cost, self.problem.claims + 1
-        if not self.excess:
+        if not self.is_stop_loss:
             gain.refuse_if_too_shallow(self.threshold, value, n)
         relative = gain.tail_error(math.log(max(value, TINY) / n) - 5) + n * (gain.bulk_error + cost.bulk_error)
-        return value * (relative + (gain.stop_loss_error(self.threshold) if self.excess else 0.0))
+        return value * (relative + (gain.stop_loss_error(self.threshold) if self.is_stop_loss else 0.0))

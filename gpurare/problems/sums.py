@@ -15,7 +15,7 @@ from gpurare.laws.count_law import CountLaw, Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import EXACT, Goal, Guess, Kind, Problem, rounded_up, tie_width
+from gpurare.problems.base import EXACT, Estimand, Guess, Kind, Problem, rounded_up, tie_width
 
 LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
@@ -210,8 +210,8 @@ class SumProblem(Problem):
             error = (far - near) / 2
         return x, float(error) if error > EXACT * max(abs(x), law.scale) else 0.0
 
-    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "SumGoal":
-        thresholds = thresholds if excess else np.array([self.nudged(b) for b in thresholds.tolist()])
+    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "SumEstimand":
+        thresholds = thresholds if is_stop_loss else np.array([self.nudged(b) for b in thresholds.tolist()])
         law, count, highest = self.law, self.count, float(thresholds[-1])
         log_guess, sure = log_low_guess(law, count, highest), math.inf
         log_floor = log_guess + LOG_NEGLIGIBLE
@@ -226,7 +226,7 @@ class SumProblem(Problem):
             if sure > _LONG_LIST:
                 last = max(count.last_needed(log_guess + math.log(rtol / 100)), _LONG_LIST)
         last = int(min(last, sure))
-        return SumGoal(self, thresholds, excess, rtol, count.down_to(log_floor, last), log_guess, last, sure)
+        return SumEstimand(self, thresholds, is_stop_loss, rtol, count.down_to(log_floor, last), log_guess, last, sure)
 
     def exact(self, threshold: float) -> float | None:
         (low, high), threshold = self.support, self.nudged(threshold)
@@ -251,10 +251,10 @@ class SumProblem(Problem):
 
 
 @dataclass(frozen=True)
-class SumGoal(Goal):
+class SumEstimand(Estimand):
     problem: SumProblem
     thresholds: Floats
-    excess: bool
+    is_stop_loss: bool
     rtol: float
     counts: Counts  # those that are left to a method
     log_low_guess: float
@@ -283,8 +283,8 @@ class SumGoal(Goal):
         """What one increment must reach when the others are typical."""
         return self.threshold - (self.typical_count - 1) * self.moments[0]
 
-    def by_count(self, least: int) -> list["SumGoal"]:
-        """Goals for the counts from `least` on, cut into ranges that one tilt can serve."""
+    def by_count(self, least: int) -> list["SumEstimand"]:
+        """Estimands for the counts from `least` on, cut into ranges that one tilt can serve."""
         return [replace(self, counts=counts) for counts in self.counts.between(least).concave_ranges()]
 
     def _counts_above(self, n: float) -> Nodes:
@@ -293,13 +293,13 @@ class SumGoal(Goal):
     @cached_property
     def known(self) -> Floats:
         """The contribution of N = 0, and of the counts that are sure to pass."""
-        payoff = np.maximum(-self.thresholds, 0.0) if self.excess else self.thresholds < 0
+        payoff = np.maximum(-self.thresholds, 0.0) if self.is_stop_loss else self.thresholds < 0
         known = np.asarray(self.problem.count.empty * payoff, dtype=float)
         if self.sure_above > MAX_COUNT:
             return known
         sizes, masses = self._counts_above(self.sure_above)
         return known + (
-            masses @ sizes * self.law.mean - masses.sum() * self.thresholds if self.excess else masses.sum()
+            masses @ sizes * self.law.mean - masses.sum() * self.thresholds if self.is_stop_loss else masses.sum()
         )
 
     @property
@@ -308,7 +308,9 @@ class SumGoal(Goal):
         if not self.counts.probability(1):
             return self.known
         payoff = (
-            [self.law.stop_loss(b) for b in self.thresholds] if self.excess else self.law.table.tail(self.thresholds)
+            [self.law.stop_loss(b) for b in self.thresholds]
+            if self.is_stop_loss
+            else self.law.table.tail(self.thresholds)
         )
         return self.known + self.counts.probability(1) * np.asarray(payoff)
 
@@ -324,9 +326,9 @@ class SumGoal(Goal):
         log_needed = max(math.log(max(value, TINY)), law.log_tail(self.thresholds[-1])) - math.log(n) - 5
         error = value * (min(n, 2) * law.tail_error(log_needed) + (n - 1) * law.bulk_error)
         unknown = self._past_the_table(value, n)
-        if self.excess:
+        if self.is_stop_loss:
             typical = min(self.jump, law.upper_quantile(max(min(value / law.scale, 1 / 2), TINY)))
-            error += max(value * law.stop_loss_error(typical), self.size_biased.total * law.stop_loss_doubt)
+            error += max(value * law.stop_loss_error(typical), self.size_biased.total * law.stop_loss_uncertainty)
         else:
             law.refuse_if_unknown(unknown, value)
         return error + unknown + self.dropped
@@ -337,7 +339,7 @@ class SumGoal(Goal):
         if self.problem.count.is_fixed:
             return 0.0
         law, b = self.law, self.threshold
-        dropped = 0.0 if self.excess else math.exp(self.log_low_guess + LOG_NEGLIGIBLE)
+        dropped = 0.0 if self.is_stop_loss else math.exp(self.log_low_guess + LOG_NEGLIGIBLE)
         sizes, masses = self._counts_above(self.last_count)
         doubtful = (sizes <= (self.sure_above if self.sure_above <= MAX_COUNT else math.inf)) & (masses > 0)
         if not doubtful.any():
@@ -346,12 +348,12 @@ class SumGoal(Goal):
         mean, deviation = law.typical_moments(MAX_COUNT)
         # Unless ordinary sums come near, one term must make up half of what they lack.
         jump = (b - sizes * mean * (2 if mean > 0 else 0.5) - 8 * deviation * np.sqrt(sizes)) / 2
-        if not self.excess:
+        if not self.is_stop_loss:
             chances = np.where(jump > 0, np.minimum(sizes * law.table.tail(jump), 1.0), 1.0)
             return dropped + float(masses @ chances)
         integrated = integrated_tail(law, min(law.centre - law.scale, 0.0))
-        excesses = math.exp(integrated.log_total) * integrated.table.tail(np.maximum(jump, 0.0))
-        return float(masses @ (sizes * excesses + np.where(jump > 0, 0.0, max(-b, 0.0))))
+        stop_losses = math.exp(integrated.log_total) * integrated.table.tail(np.maximum(jump, 0.0))
+        return float(masses @ (sizes * stop_losses + np.where(jump > 0, 0.0, max(-b, 0.0))))
 
     def _past_the_table(self, value: float, n: float) -> float:
         law, highest = self.law, float(self.thresholds[-1])

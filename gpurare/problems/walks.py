@@ -10,7 +10,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import Goal, Guess, Kind, Problem
+from gpurare.problems.base import Estimand, Guess, Kind, Problem
 from gpurare.problems.sums import SumProblem, guess_for_terms, nudged_for, repeats_largest
 
 _APPROXIMATION_STEPS = 256
@@ -30,7 +30,7 @@ class WalkProblem(Problem):
     cost: Law | None = None  # if an increment is one of `big_jumps` less one of these
 
     @property
-    def terms(self) -> tuple[Law, Law | None]:
+    def gain_and_cost(self) -> tuple[Law, Law | None]:
         """An increment as a gain less a cost, which spares tabulating their difference."""
         return (self.make_law(), None) if self.cost is None or self.big_jumps is None else (self.big_jumps, self.cost)
 
@@ -118,9 +118,9 @@ class WalkProblem(Problem):
             return self.make_law().has_moment(1)
         return self.largest_step <= 0 or (self.big_jumps is not None and self.big_jumps.has_moment(2))
 
-    def goal(self, thresholds: Floats, excess: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkGoal":
+    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkEstimand":
         (b,) = thresholds.tolist()
-        return WalkGoal(self, np.array([b if excess else self.nudged(b)]), excess, rtol)
+        return WalkEstimand(self, np.array([b if is_stop_loss else self.nudged(b)]), is_stop_loss, rtol)
 
     def exact(self, threshold: float) -> float | None:
         if threshold < 0 or (self.certain and threshold < math.inf):
@@ -129,12 +129,12 @@ class WalkProblem(Problem):
 
 
 @dataclass(frozen=True)
-class WalkGoal(Goal):
+class WalkEstimand(Estimand):
     """At one threshold."""
 
     problem: WalkProblem
     thresholds: Floats
-    excess: bool
+    is_stop_loss: bool
     rtol: float
 
     @property
@@ -142,8 +142,8 @@ class WalkGoal(Goal):
         return self.problem.make_law()
 
     def table_error(self, value: float) -> float:
-        law, cost = self.problem.terms
-        log_value = math.log(max(value / (law.scale if self.excess else 1.0), 1e-305))
+        law, cost = self.problem.gain_and_cost
+        log_value = math.log(max(value / (law.scale if self.is_stop_loss else 1.0), 1e-305))
         bulk_error = law.bulk_error + (cost.bulk_error if cost else 0.0)
         # Misplaced probability changes the drift, and the log of the tail by at most the same factor.
         steps = (
@@ -153,9 +153,9 @@ class WalkGoal(Goal):
         unknown = 0.0
         if law.is_shallow and (self.problem.horizon is None or self.threshold > law.reach):
             unknown = math.exp(law.log_depth) * (self.problem.horizon or abs(law.reach / self.problem.drift))
-            unknown *= law.reach if self.excess else 1.0
+            unknown *= law.reach if self.is_stop_loss else 1.0
             if self.threshold > law.reach / 2:
                 law.refuse_if_unknown(unknown, value)
-        if self.excess and self.problem.horizon is not None:
-            unknown += self.problem.horizon * law.stop_loss_doubt
+        if self.is_stop_loss and self.problem.horizon is not None:
+            unknown += self.problem.horizon * law.stop_loss_uncertainty
         return unknown + value * (law.tail_error(log_value - 10) + steps * bulk_error)

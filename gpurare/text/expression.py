@@ -15,7 +15,7 @@ from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
-from gpurare.laws.door import Composite
+from gpurare.laws.resolve import Composite
 from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Portfolio, Queue, Ruin, Sum
 from gpurare.text import commas
 
@@ -61,7 +61,7 @@ _SYNONYMS = {
 
 class Reading(NamedTuple):
     model: Model
-    doubts: tuple[str, ...]  # where the text may mean something else
+    warnings: tuple[str, ...]  # where the text may mean something else
 
 
 class DataFiles:
@@ -192,7 +192,7 @@ def _value(node: ast.AST, names: Mapping[str, Any]) -> Any:
     raise InputError(f"a model cannot contain {_shown(node)}")
 
 
-def _comma_doubts(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[str, ...]:
+def _comma_warnings(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[str, ...]:
     found = []
     for call in ast.walk(tree):
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name | ast.Attribute):
@@ -200,7 +200,7 @@ def _comma_doubts(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[s
             if isinstance(family, _FAMILIES):
                 parameters = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
                 found.append(commas.reading(call, parameters, text))
-    return tuple(dict.fromkeys(doubt for doubt in found if doubt))
+    return tuple(dict.fromkeys(warning for warning in found if warning))
 
 
 def _tidied(text: str) -> tuple[str, str]:
@@ -233,7 +233,7 @@ def read_model(
         raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
     if not (isinstance(model, Model | Composite) or may_be_law):
         raise InputError(f"the model must be {KINDS_OF_MODEL}, such as {_EXAMPLE}, not {text!r:.80}")
-    return Reading(model, _comma_doubts(tree, names, text))
+    return Reading(model, _comma_warnings(tree, names, text))
 
 
 def parse_model(text: str, more_names: Mapping[str, Any] | None = None, files: DataFiles | None = None) -> Model:

@@ -76,7 +76,7 @@ class Numerals:
         return float(number / 100 if percent else number)
 
 
-def decimal_comma_doubt(text: str, name: str, value: float) -> tuple[str, ...]:
+def decimal_comma_warning(text: str, name: str, value: float) -> tuple[str, ...]:
     """For a place where commas also separate things: how a number with a decimal comma was read."""
     parts = _parts(text)
     if parts is None or _decimal_mark(parts[1]) != "," or "." in parts[1]:

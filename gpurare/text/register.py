@@ -28,7 +28,7 @@ def read_register(path: Path, encoding: str | None = None, sheet: str | None = N
     """One bad row refuses the file, since the total would be too low without it. Paths are relative to the file."""
     table, files = read_table(path, _PARTS, encoding, sheet), DataFiles(path.parent)
     parts: dict[str, Any] = {}
-    doubts: list[str] = []
+    warnings: list[str] = []
     for row in table.rows:
         try:
             name, reading = _part(row, table.delimiter, files)
@@ -37,5 +37,5 @@ def read_register(path: Path, encoding: str | None = None, sheet: str | None = N
         except InputError as error:
             raise InputError(f"{path.name}, line {row.line}: {error}") from None
         parts[name] = reading.model
-        doubts += reading.doubts
-    return Reading(Portfolio(**parts), tuple(doubts))
+        warnings += reading.warnings
+    return Reading(Portfolio(**parts), tuple(warnings))

@@ -6,7 +6,7 @@ struct Kernel {
   Choice in_band;  // counts from `first_in_band`
   int64 first_in_band;
   CountTable count;    // its weight includes the factor n (n - 1)
-  Line left_to_other;  // at each sum, the log odds of the band's other stratum, if it has one
+  Ramp left_to_other;  // at each sum, the log odds of the band's other stratum, if it has one
   Payoff payoff;
 
   using Totals = BandTotals;

@@ -16,7 +16,7 @@ struct Kernel {
   const OneLine* lines;
   int64 line_count, by_line;
   Choice forced_line, largest_line;
-  Line left_to_other;
+  Ramp left_to_other;
 
   // The terms but the largest. Of the largest among them there is its value, and the tail probability that it inverts.
   struct Others {
@@ -61,12 +61,12 @@ struct Kernel {
       least = side ? smaller(least, tail) : larger(least, tail);
     }
     ROLLED for (int j = 0; j < (int)payoff.threshold_count; ++j) {
-      const Real shortfall = payoff.thresholds[j] - others.sum;
-      const Real value = exp(others.log_weight + smaller(law.log_tail(shortfall), log(least)));
-      if (payoff.kind == Payoff::kExcess)
-        mean = payoff.excess(value, law, shortfall, log(least), others.log_weight, stream);
-      output.put(j, payoff.kind == Payoff::kExcess && !by_line ? mean : value);
-      mean += value * shortfall;
+      const Real needed = payoff.thresholds[j] - others.sum;
+      const Real value = exp(others.log_weight + smaller(law.log_tail(needed), log(least)));
+      if (payoff.kind == Payoff::kStopLoss)
+        mean = payoff.stop_loss(value, law, needed, log(least), others.log_weight, stream);
+      output.put(j, payoff.kind == Payoff::kStopLoss && !by_line ? mean : value);
+      mean += value * needed;
     }
     return mean;
   }

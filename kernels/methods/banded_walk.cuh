@@ -16,7 +16,7 @@ struct Kernel {
   int64 horizon;
   double threshold;
   Costs costs;
-  int64 is_excess;  // the walk then goes on past the threshold, by the choice `after`
+  int64 is_stop_loss;  // the walk then goes on past the threshold, by the choice `after`
   Choice after;
 
   struct State {
@@ -49,11 +49,11 @@ struct Kernel {
     const Mask is_past = walk.peak > threshold;
     Pick gain = Pick::of(below_cut, w.first);
     gain.replace(to_real(step) == walk.forced, in_band, first_in_band, w.first);
-    if (is_excess) gain.replace(is_past, after, 0, w.first);
+    if (is_stop_loss) gain.replace(is_past, after, 0, w.first);
     Real x = cells.draw(gain.cell, w.first);
     if (costs.are_drawn) {
       Pick cost = Pick::of(costs.tilted, w.second);
-      if (is_excess) cost.replace(is_past, costs.plain, 0, w.second);
+      if (is_stop_loss) cost.replace(is_past, costs.plain, 0, w.second);
       const Real y = costs.cells.draw(cost.cell, w.second);
       x -= y, walk.spent += y, walk.log_weight += cost.log_weight;
     }
@@ -63,11 +63,11 @@ struct Kernel {
     walk.peak = is_late ? walk.peak : larger(walk.sum, walk.peak);
     const Mask crossed = walk.peak > threshold, too_soon = crossed && to_real(step) < walk.forced;
     walk.log_weight = too_soon ? minus_infinity() : walk.log_weight;
-    return (is_excess ? too_soon : crossed) || is_late || step + 1 >= horizon;
+    return (is_stop_loss ? too_soon : crossed) || is_late || step + 1 >= horizon;
   }
 
   DEVICE Real value(const State& walk) const {
-    const Real log_value = walk.log_weight + (is_excess ? log(larger(walk.peak - threshold, real(0.0))) : real(0.0));
+    const Real log_value = walk.log_weight + (is_stop_loss ? log(larger(walk.peak - threshold, real(0.0))) : real(0.0));
     return walk.peak > threshold ? exp(log_value) / larger(walk.members, real(1.0)) : real(0.0);
   }
 };

@@ -11,7 +11,7 @@ struct Envelope {
   const double* heights;
 };
 
-// For an excess, each replicate draws its first distance from the density proportional to v.
+// For a stop-loss, each replicate draws its first distance from the density proportional to v.
 struct Starts {
   int64 are_drawn;
   LawTable law;

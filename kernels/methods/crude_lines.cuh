@@ -1,6 +1,6 @@
 // Plain Monte Carlo for portfolios. Mirrors gpurare/methods/crude.py.
 namespace crude_lines {
-struct Line {
+struct PlainLine {
   Sampler law;
   CountTable count;
 
@@ -10,7 +10,7 @@ struct Line {
 
 struct Kernel {
   using Schedule = Lines;
-  const Line* lines;
+  const PlainLine* lines;
   int64 line_count, by_line, threshold_count;
   const double* thresholds;
 

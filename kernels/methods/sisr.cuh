@@ -7,7 +7,7 @@ struct Kernel {
   double cv_threshold;
   Sampler law;
   double theta, mixture;
-  Line cut, boundary;
+  Ramp cut, boundary;
   int64 is_maximum;
   int64 first_step;  // of a maximum: the class starts here
   double top;        // of a sum: where the part with one large increment ends

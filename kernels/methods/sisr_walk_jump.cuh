@@ -5,7 +5,7 @@ struct Kernel {
   using Schedule = Walks;
   Sampler law;
   CountTable forced_step;
-  Line cut, boundary;
+  Ramp cut, boundary;
   int64 horizon;
 
   struct State {

@@ -5,8 +5,8 @@ struct Lines {
   static constexpr int kTeamsPerProcessor = 1;  // a line's tables lie in memory, and their addresses take registers
 
   // Merges `increments` of a line, which gives `law`, `term` and `Totals` as for `Sums`.
-  template <class Line>
-  DEVICE static typename Line::Totals fold(const Line& line, int64 number, const Output& output, Int increments) {
+  template <class L>
+  DEVICE static typename L::Totals fold(const L& line, int64 number, const Output& output, Int increments) {
     return Sums::fold_warp(line, output, (Small)(output.live ? increments : integer(0)), number);
   }
 

@@ -44,9 +44,9 @@ def test_every_variant_agrees_with_the_oracle(compiled, name):
 @pytest.mark.parametrize("method", ["crude", "twist", "conditional"])
 def test_sums_of_every_length_agree(compiled, method, n):
     threshold = 0.4 * n if method == "crude" else 20.0 * n
-    (part,) = plan_of(method, gr.Sum(stats.lomax(3), n), threshold).parts
+    (stratum,) = plan_of(method, gr.Sum(stats.lomax(3), n), threshold).strata
     for first, size in ((0, 1), (2**32 - 40, 77), (2**40, 531 if n < 100 else 35)):
-        assert largest_difference(compiled, Range(part, 7, first, size)) < 1e-9
+        assert largest_difference(compiled, Range(stratum, 7, first, size)) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["blanchet_glynn", "siegmund", "dynamic", "banded walk", "sisr", "sisr_guided"])
@@ -61,8 +61,8 @@ def test_a_launch_may_end_in_the_middle_of_a_replicate(compiled, name, monkeypat
 
 @pytest.mark.parametrize("size", [2, 31, 33, 100, 257, 1024])
 def test_subgroups_of_every_size_agree(compiled, size):
-    part = plan_of(methods.Sisr(subgroup_size=size, cv_threshold=0), gr.Sum(stats.t(4), 6), 12).parts[0]
-    assert largest_difference(compiled, Range(part, 3, 0, 5)) < 1e-9
+    stratum = plan_of(methods.Sisr(subgroup_size=size, cv_threshold=0), gr.Sum(stats.t(4), 6), 12).strata[0]
+    assert largest_difference(compiled, Range(stratum, 3, 0, 5)) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["long and short", "banded two-sided", "long lines", "kinked law"])
@@ -85,8 +85,8 @@ def test_a_plan_survives_pickling(compiled):
 
 
 def test_moments_of_many_blocks_agree(compiled):
-    goal = problem_of(gr.Sum(stats.lomax(2), 2)).goal(np.array([10.0, 1e60]))
-    assert largest_difference(compiled, Range(methods.Conditional().plan(goal).parts[0], 1, 0, 20_001)) < 1e-9
+    estimand = problem_of(gr.Sum(stats.lomax(2), 2)).estimand(np.array([10.0, 1e60]))
+    assert largest_difference(compiled, Range(methods.Conditional().plan(estimand).strata[0], 1, 0, 20_001)) < 1e-9
 
 
 @pytest.mark.parametrize(("unit", "spread"), [(1e-170, 1.0), (1.0, 1e-9)])

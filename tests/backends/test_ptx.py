@@ -6,7 +6,7 @@ import pytest
 from emulator import driver as mocked_driver
 from emulator import new_process_with_gpu
 from scipy import stats
-from support.plans import EXAMPLES, KERNELS, NAMES, parts_of, spans_of
+from support.plans import EXAMPLES, KERNELS, NAMES, spans_of, strata_of
 
 import gpurare as gr
 from gpurare.backends import cuda, open_backend
@@ -56,17 +56,17 @@ def eager(monkeypatch):
 
 @pytest.mark.parametrize("kernel", [kernel for kernel in KERNELS if kernel != "moments"])
 def test_every_kernel_gives_the_oracles_replicates_and_moments_with_no_race(driver, kernel):
-    having = [name for name in NAMES if any(part.kernel.name == kernel for part in parts_of(name))]
+    having = [name for name in NAMES if any(stratum.kernel.name == kernel for stratum in strata_of(name))]
     assert EXAMPLES.get(kernel, kernel) in having
     for name in having:
-        spans = [span for span in spans_of(name, 2**13) if span.part.kernel.name == kernel]
+        spans = [span for span in spans_of(name, 2**13) if span.stratum.kernel.name == kernel]
         assert largest_difference(open_backend("cuda"), *spans[:: len(spans) // 3 + 1]) < 1e-9, name
     assert driver.counts["launches"] and not driver.faults
 
 
 def test_a_sum_that_several_blocks_share(driver):
-    (part,) = plan_of("conditional", gr.Sum(stats.lomax(3), 40_001), 1e5).parts
-    assert largest_difference(open_backend("cuda"), Range(part, 1, 0, 3)) < 1e-9
+    (stratum,) = plan_of("conditional", gr.Sum(stats.lomax(3), 40_001), 1e5).strata
+    assert largest_difference(open_backend("cuda"), Range(stratum, 1, 0, 3)) < 1e-9
     assert not driver.faults
 
 
@@ -138,6 +138,6 @@ def test_the_emulator_catches_a_count_that_is_not_atomic(driver, edited):
 @pytest.mark.parametrize("barrier", ["__syncwarp();", ""])
 def test_the_emulator_catches_a_missing_syncwarp(driver, edited, barrier):
     edited("__syncwarp();", barrier)
-    part = plan_of(Sisr(subgroup_size=20, cv_threshold=0), gr.Sum(stats.t(4), 6), 12).parts[0]
-    open_backend("cuda").values(Range(part, 3, 0, 5))
+    stratum = plan_of(Sisr(subgroup_size=20, cv_threshold=0), gr.Sum(stats.t(4), 6), 12).strata[0]
+    open_backend("cuda").values(Range(stratum, 3, 0, 5))
     assert ["data race" in fault for fault in driver.faults] == [True] * (not barrier)

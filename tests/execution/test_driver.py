@@ -74,11 +74,11 @@ def test_max_seconds_returns_what_there_is(seconds, backend):
 
 
 def test_a_deadline_keeps_an_unbroken_run_of_walks_long_or_short():
-    (part,) = plan_of("siegmund", gr.Maximum(stats.norm(-0.1)), 5).parts
+    (stratum,) = plan_of("siegmund", gr.Maximum(stats.norm(-0.1)), 5).strata
     session, cut_short, whole = Session(Settings.checked(max_seconds=0.2, threads=2)), Tally(1), Tally(1)
-    session.run([Range(part, 1, 0, 10**12)], [cut_short], first_round=False)
+    session.run([Range(stratum, 1, 0, 10**12)], [cut_short], first_round=False)
     assert cut_short.count > 0
-    Session(Settings.checked()).run([Range(part, 1, 0, cut_short.count)], [whole], first_round=True)
+    Session(Settings.checked()).run([Range(stratum, 1, 0, cut_short.count)], [whole], first_round=True)
     assert cut_short.total().mean == pytest.approx(whole.total().mean, rel=1e-12, abs=0)
 
 
@@ -92,9 +92,9 @@ def test_ctrl_c_ends_an_endless_run_and_its_threads(options):
 
 
 def test_work_is_cut_up_lazily():
-    (part,) = plan_of("conditional", MODEL, 200).parts
+    (stratum,) = plan_of("conditional", MODEL, 200).strata
     tracemalloc.start()
-    Session(Settings.checked(max_seconds=0.1)).run([Range(part, 1, 0, 10**18)], [Tally(1)], first_round=False)
+    Session(Settings.checked(max_seconds=0.1)).run([Range(stratum, 1, 0, 10**18)], [Tally(1)], first_round=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50e6

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 from emulator import emulated_gpu
 from scipy import stats
-from support.plans import parts_of
+from support.plans import strata_of
 
 import gpurare as gr
 from gpurare.backends import cuda, layouts
@@ -36,7 +36,7 @@ def test_a_short_call_never_opens_the_gpu():
 def test_the_gpu_takes_the_work_that_repays_its_compile_and_the_replicates_stay_the_same(slow_cpu):
     with emulated_gpu() as gpu:
         host = placement.Placement("auto", None, 1, lambda _: nullcontext())
-        assert host.for_round([Range(parts_of("crude")[0], 1, 0, 2000)]).name == "cpu" and not gpu.counts
+        assert host.for_round([Range(strata_of("crude")[0], 1, 0, 2000)]).name == "cpu" and not gpu.counts
         found = estimate(30_000)
         assert "cuda" in found.backend and gpu.counts["launches"]
     assert found.value == pytest.approx(estimate(30_000, backend="cpu").value, rel=1e-9, abs=0)
@@ -77,12 +77,12 @@ def test_a_tail_takes_few_launches_and_a_curve_few_more():
 
 @pytest.mark.parametrize("terms", [10, 10**4, 10**7])
 def test_a_long_run_of_sums_gives_every_multiprocessor_its_share(terms):
-    (part,) = plan_of("conditional", gr.Sum(stats.lomax(3), terms), 100.0 * terms).parts
-    (layout,) = layouts.layouts([Range(part, 1, 0, int(1e9 / part.cost))], LARGE_GPU)
+    (stratum,) = plan_of("conditional", gr.Sum(stats.lomax(3), terms), 100.0 * terms).strata
+    (layout,) = layouts.layouts([Range(stratum, 1, 0, int(1e9 / stratum.cost))], LARGE_GPU)
     assert layout.teams >= 2 * LARGE_GPU.processors
 
 
 @pytest.mark.parametrize("name", ["dynamic", "sisr_guided"])
 def test_few_long_walks_or_subgroups_are_spread_and_each_launch_is_bounded(name):
-    (layout,) = layouts.layouts([Range(parts_of(name)[0], 1, 0, 256)], LARGE_GPU)
+    (layout,) = layouts.layouts([Range(strata_of(name)[0], 1, 0, 256)], LARGE_GPU)
     assert layout.teams == 256 and 0 < layout.budget <= 2**15

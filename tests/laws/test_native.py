@@ -9,7 +9,7 @@ from gpurare.core.arrays import log_mgfs, log_sum_exp
 from gpurare.core.native import numpy_only
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.piecewise import horner, interpolate, nodes_of
-from gpurare.laws.door import forget_tables, law_of
+from gpurare.laws.resolve import forget_tables, law_of
 
 
 def both(function, *arguments):

@@ -9,7 +9,7 @@ from gpurare import methods
 from gpurare.backends import open_backend
 from gpurare.backends.base import Range
 from gpurare.check import plan_of
-from gpurare.core.plan import Part
+from gpurare.core.plan import Stratum
 from gpurare.methods.shared.probes import AncestorsKernel
 
 TABLE_2 = cases("chan-deng-lai table 2")
@@ -63,8 +63,8 @@ def test_weights_do_not_underflow():
 
 
 def test_a_subgroup_that_dies_out_counts_as_zero():
-    part = plan_of(methods.Sisr(subgroup_size=2, cut=0.01, mixture=0.5), gr.Sum(stats.lognorm(1), 60), 120).parts[0]
-    values = open_backend("cpu").values(Range(part, 1, 0, 2000))
+    stratum = plan_of(methods.Sisr(subgroup_size=2, cut=0.01, mixture=0.5), gr.Sum(stats.lognorm(1), 60), 120).strata[0]
+    values = open_backend("cpu").values(Range(stratum, 1, 0, 2000))
     assert np.isfinite(values).all() and (values == 0).any() and (values > 0).any()
 
 
@@ -75,7 +75,7 @@ def test_replicates_round_up_to_whole_subgroups():
 def _ancestors(backend, name):
     with np.errstate(divide="ignore"):
         kernel = AncestorsKernel(len(WEIGHTS[name]), np.log(WEIGHTS[name] / WEIGHTS[name].max()))
-    return backend.values(Range(Part(kernel, 1000), 11, 0, 400)).astype(int)
+    return backend.values(Range(Stratum(kernel, 1000), 11, 0, 400)).astype(int)
 
 
 @pytest.mark.parametrize("name", WEIGHTS)

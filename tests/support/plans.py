@@ -11,7 +11,7 @@ from gpurare.backends.compiled import MOMENTS_BYTES
 from gpurare.backends.cpu import CpuBackend
 from gpurare.backends.cuda_source import cuda_source
 from gpurare.check import plan_of
-from gpurare.core.plan import Part
+from gpurare.core.plan import Stratum
 from gpurare.execution.settings import method_of
 from gpurare.laws.counts import CountTable
 from gpurare.methods.shared.probes import AncestorsKernel, UniformsKernel
@@ -77,28 +77,30 @@ EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_wa
 
 
 @cache
-def parts_of(name):
+def strata_of(name):
     if name == "uniforms":
-        return (Part(UniformsKernel(CountTable.fixed(7)), 7),)
+        return (Stratum(UniformsKernel(CountTable.fixed(7)), 7),)
     if name == "ancestors":
-        return (Part(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
+        return (Stratum(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
     if name in EXCESSES:
         method, model, thresholds = EXCESSES[name]
         chosen = method_of(method)
-        return chosen.plan(chosen.form_of(problem_of(model_of(model))).goal(np.array(thresholds), True)).parts
+        return chosen.plan(chosen.form_of(problem_of(model_of(model))).estimand(np.array(thresholds), True)).strata
     if name == "curve":
-        return methods.Banded().plan(problem_of(model_of(EXCESSES["excess"][1])).goal(np.array([-1.0, 3, 9]))).parts
+        return (
+            methods.Banded().plan(problem_of(model_of(EXCESSES["excess"][1])).estimand(np.array([-1.0, 3, 9]))).strata
+        )
     if name.endswith("shares"):
-        return method_of(name.split()[0]).plan(problem_of(model_of(BOOK)).goal_by_line(40.0, 1e-3)).parts
+        return method_of(name.split()[0]).plan(problem_of(model_of(BOOK)).estimand_by_line(40.0, 1e-3)).strata
     method, model, threshold = VARIANTS[name]
-    return plan_of(method, model_of(model), threshold).parts
+    return plan_of(method, model_of(model), threshold).strata
 
 
 def spans_of(name, work=2**17):
     """Ranges that fill no whole block, and whose indices pass 2^32."""
-    parts = parts_of(name)
-    sizes = (int(np.clip(work / len(parts) / part.cost, 5, 1100)) | 1 for part in parts)
-    return [Range(part, 2**63 + 12345, 2**32 - 3, size) for part, size in zip(parts, sizes, strict=True)]
+    strata = strata_of(name)
+    sizes = (int(np.clip(work / len(strata) / stratum.cost, 5, 1100)) | 1 for stratum in strata)
+    return [Range(stratum, 2**63 + 12345, 2**32 - 3, size) for stratum, size in zip(strata, sizes, strict=True)]
 
 
 @cache
@@ -106,5 +108,5 @@ def kernel_source(kernel):
     """Its CUDA source."""
     if kernel == "moments":
         return cuda_source(kernel, MOMENTS_BYTES)
-    found = next(part.kernel for part in parts_of(EXAMPLES.get(kernel, kernel)) if part.kernel.name == kernel)
+    found = next(stratum.kernel for stratum in strata_of(EXAMPLES.get(kernel, kernel)) if stratum.kernel.name == kernel)
     return cuda_source(kernel, len(CpuBackend().pack(found).words))

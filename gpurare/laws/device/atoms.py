@@ -15,7 +15,7 @@ class Steps(NamedTuple):
     values: Floats  # (K + 1,), ascending
     beyond: Floats  # (K + 1,): the mass of this atom and the later ones
     edges: Floats  # (2 K,): minus P(X >= atom) and minus P(X > atom) in turn, so ascending
-    excesses: Floats  # (K + 1,): E max(X - atom, 0) over the later atoms
+    stop_losses: Floats  # (K + 1,): E max(X - atom, 0) over the later atoms
 
     @classmethod
     def of(cls, values: Floats, masses: Floats, smooth_tails: Floats) -> "Steps":
@@ -25,8 +25,8 @@ class Steps(NamedTuple):
         # Rounding must not carry a probability past an atom at either end.
         edges[0] = -2.0 if edges[0] < 1e-14 - 1 else edges[0]
         edges[-1] = edges[-1] or 1.0
-        excesses = np.append(np.cumsum((beyond[1:-1] * np.diff(values))[::-1])[::-1], [0.0, 0.0])
-        return cls(np.append(values, values[-1]), beyond, edges, excesses)
+        stop_losses = np.append(np.cumsum((beyond[1:-1] * np.diff(values))[::-1])[::-1], [0.0, 0.0])
+        return cls(np.append(values, values[-1]), beyond, edges, stop_losses)
 
 
 class Atoms(NamedTuple):
@@ -44,9 +44,9 @@ class Atoms(NamedTuple):
     def tail(self, x: Floats, smooth_tail: Floats) -> Floats:
         return np.asarray(self.up.beyond[self._next(x)] + self.smooth * smooth_tail)
 
-    def excess(self, x: Any) -> Floats:
+    def stop_loss(self, x: Any) -> Floats:
         after = self._next(x)
-        return np.asarray(self.up.excesses[after] + self.up.beyond[after] * (self.up.values[after] - x))
+        return np.asarray(self.up.stop_losses[after] + self.up.beyond[after] * (self.up.values[after] - x))
 
     def holds(self, x: Floats) -> Bools:
         return np.asarray(self.up.values[np.maximum(self._next(x) - 1, 0)] == x)

@@ -173,7 +173,7 @@ def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats
     decay, earlier_decay = np.diff(ends) / step
     steady = 0 < decay < np.inf
     log_beyond = ends[0] - (math.log(decay) if steady else 0.0)
-    doubt = min(abs(earlier_decay / decay - 1) * (1 + 1 / (decay * step)), 1.0) if steady else 1.0
+    uncertainty = min(abs(earlier_decay / decay - 1) * (1 + 1 / (decay * step)), 1.0) if steady else 1.0
 
     def judge(nodes: Floats, logs: Floats) -> tuple[Floats, Floats]:
         log_tail, quadrature_error = _integrate(nodes, logs, log_beyond)
@@ -185,7 +185,7 @@ def from_density(axis: Axis, log_density: Function, start: float, breaks: Floats
     edges = piecewise.subdivide(edges, np.clip(np.ceil(change / 4), 1, 64).astype(np.int64))
     nodes, logs, error = refine(edges, lambda z: per_coordinate(axis, log_density, z)[1], judge)
     log_tail = _integrate(nodes, logs, log_beyond)[0]
-    error = error + doubt * np.exp(log_beyond - log_tail[:, -1])
+    error = error + uncertainty * np.exp(log_beyond - log_tail[:, -1])
     panels = _sound_part(axis, Panels(nodes, log_tail, error))
     return panels if len(panels.error) else None
 

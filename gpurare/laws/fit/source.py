@@ -1,4 +1,4 @@
-"""Turns a law given by functions into a `Law`."""
+"""Turns a law given by functions into a `SmoothLaw`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ from gpurare.errors import InputError
 from gpurare.laws.device.law_table import Axis
 from gpurare.laws.fit import landmarks, sides
 from gpurare.laws.fit.sides import Function, Panels
-from gpurare.laws.law import Law
+from gpurare.laws.smooth import SmoothLaw
 
 _UNSOUND = 1e-5  # a total this far from 1 is a mistake in the law
 _ROUNDING = 1e-9  # and one this near is what integration leaves
@@ -108,7 +108,7 @@ def _atom_in(axis: Axis, panels: Panels) -> float | None:
     return axis.end if math.isfinite(axis.end) and is_flat else None
 
 
-def tabulate(source: Source) -> Law:
+def tabulate(source: Source) -> SmoothLaw:
     """Tabulate a normalised law, checking its tails against its density."""
     with np.errstate(all="ignore"):
         source = _with_quartiles(source)
@@ -130,7 +130,7 @@ def tabulate(source: Source) -> Law:
     explained = _ROUNDING + 10 * sum(-np.diff(np.exp(side.log_tail[:, [0, -1]]))[:, 0] @ side.error for side in panels)
     for side in panels:
         np.maximum(side.error, abs(total - 1), out=side.error)
-    law = Law(source.name, axes, panels, source.quartiles[1], source.breaks)
+    law = SmoothLaw(source.name, axes, panels, source.quartiles[1], source.breaks)
     if source.may_hide_parts and total < 1 - explained:
         law.missing = 1 - total
     return law
@@ -138,7 +138,7 @@ def tabulate(source: Source) -> Law:
 
 def tabulate_density(
     name: str, log_density: Function, low: float, high: float, knots: Floats, reach: float = math.inf
-) -> Law:
+) -> SmoothLaw:
     """Tabulate an unnormalised density that is smooth between `knots`, no further than the knot `reach`.
 
     The law's `log_total` is the logarithm of the density's integral.
@@ -158,7 +158,7 @@ def tabulate_density(
         raise InputError(f"{name} cannot be tabulated: its density is too irregular")
     if math.isfinite(reach):
         above = above[: max(int(np.sum(right.position(above.nodes.mean(axis=1)) < reach)), 1)]
-    law = Law(name, (right, left), (above, below), float(quartiles[1]), np.empty(0))
+    law = SmoothLaw(name, (right, left), (above, below), float(quartiles[1]), np.empty(0))
     law.log_total += peak
     return law
 
@@ -178,7 +178,7 @@ def _quartiles(log_sf: Function, points: Floats) -> tuple[float, float, float]:
 
 def tabulate_tails(
     name: str, ends: tuple[float, float], log_sf: Function, log_cdf: Function, breaks: Floats, marks: Floats
-) -> Law:
+) -> SmoothLaw:
     """Tabulate tails that are known to be sound. They are smooth between `breaks`, and `marks` span their bulk."""
     breaks = np.unique(breaks[(breaks > ends[0]) & (breaks < ends[1])])
     points = np.unique(np.clip(np.concatenate([breaks, marks, ends]), max(ends[0], -_FAR), min(ends[1], _FAR)))
@@ -189,4 +189,4 @@ def tabulate_tails(
         below = sides.from_exact_tail(left, lambda y: log_cdf(-y), -breaks)
     if not (len(above.error) and len(below.error)):
         raise InputError(f"{name} cannot be tabulated: it is too irregular near its median")
-    return Law(name, (right, left), (above, below), quartiles[1], breaks)
+    return SmoothLaw(name, (right, left), (above, below), quartiles[1], breaks)

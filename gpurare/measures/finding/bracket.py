@@ -3,7 +3,7 @@
 import math
 
 from gpurare.core.limits import LARGEST_LOG, Unresolved
-from gpurare.estimation import doubts
+from gpurare.estimation import messages
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.jumps import just_below, lattice_point, tidy
 from gpurare.measures.finding.scale import Scale
@@ -87,6 +87,6 @@ class Bracket:
         value = (low + high) / 2 if math.isfinite(high - low) else self.scale.x(u)
         found = Result(value, (high - low) / _WIDTHS, self.replicates or self.spent, self.last.method)
         if math.isinf(high - low):
-            return Quantile(found.doubting(doubts.NO_BRACKET))
+            return Quantile(found.warned(messages.NO_BRACKET))
         is_at_edge = self.jumps and self.rtol < _EDGE * rtol and found.error > rtol * abs(value)
-        return Quantile(found.doubting(doubts.between_atoms(low, high)) if is_at_edge else found)
+        return Quantile(found.warned(messages.between_atoms(low, high)) if is_at_edge else found)

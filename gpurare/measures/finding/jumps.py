@@ -38,7 +38,7 @@ def in_atom(tails: Tails, p: float, found: Result) -> Result | None:
             before, at = (tails.solved_beside(p, x, rtol) for x in (just_below(tails.form, atom), atom))
             margin = -at.error if at.error < _TIED * p else at.error
             if before.value - before.error > rounded_up(p) >= at.value + margin:
-                return found._replace(value=atom, error=0.0, doubts=())
+                return found._replace(value=atom, error=0.0, warnings=())
             is_unsure |= before.value + before.error > p >= at.value - at.error and before.value > at.value + at.error
         if not is_unsure:
             break

@@ -72,8 +72,8 @@ class Root:
         while True:
             u = brentq(self._height, *self._bracket(u, step), xtol=_RESOLVED, rtol=_RESOLVED, disp=False)
             x, at_root, (error, hazard) = self.scale.x(u), self._result(u), self._spread(u, step)
-            if log_error or error <= rtol * abs(x) or at_root.doubts or self.rtol <= _TIGHTEST:
+            if log_error or error <= rtol * abs(x) or at_root.warnings or self.rtol <= _TIGHTEST:
                 break
             self.rtol = max(_AIM * min(at_root.error / self.p, self.rtol) * rtol * abs(x) / error, _TIGHTEST)
-        doubts = at_root.doubts if error > rtol * abs(x) else ()
-        return Quantile(at_root._replace(value=x, error=error, doubts=doubts), hazard)
+        warnings = at_root.warnings if error > rtol * abs(x) else ()
+        return Quantile(at_root._replace(value=x, error=error, warnings=warnings), hazard)

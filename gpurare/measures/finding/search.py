@@ -13,7 +13,7 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import LARGEST_LOG, TINY, Unresolved
 from gpurare.errors import InputError
-from gpurare.estimation import doubts
+from gpurare.estimation import messages
 from gpurare.estimation.results import Result
 from gpurare.measures.finding.scale import Scale, log_odds
 from gpurare.measures.tails import Tails
@@ -191,8 +191,8 @@ class Search:
             else:
                 is_done = abs(t) < 2 and found.error <= rtol * max(abs(found.value), least_size)
                 if is_done and found.error > rtol * abs(found.value):
-                    found = found.doubting(doubts.NEAR_ZERO)
-            if is_done or (session.expired and abs(t) < 2) or (centre.doubts and is_inside):
+                    found = found.warned(messages.NEAR_ZERO)
+            if is_done or (session.expired and abs(t) < 2) or (centre.warnings and is_inside):
                 return Quantile(found._replace(replicates=centre.replicates if replicates else spent), hazard)
             if session.expired:
                 break

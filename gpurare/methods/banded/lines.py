@@ -13,18 +13,18 @@ import numpy as np
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, Ints, Words, log_sum_exp
 from gpurare.core.limits import TINY
-from gpurare.core.plan import Kernel, Part, Schedule
+from gpurare.core.plan import Kernel, Schedule, Stratum
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import Cells
 from gpurare.laws.law import Law
 from gpurare.methods.banded.bands import RARE, Bands
-from gpurare.methods.banded.strata import Stratum, strata_of
+from gpurare.methods.banded.splitting import TiltedBand, tilted_bands
 from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts, grouped_for_tuning
-from gpurare.methods.shared.line import Line
-from gpurare.methods.shared.payoff import EXCESS, LARGEST_EXPONENT, TAIL, Payoff
-from gpurare.problems.portfolios import PortfolioGoal
+from gpurare.methods.shared.payoff import LARGEST_EXPONENT, STOP_LOSS, TAIL, Payoff
+from gpurare.methods.shared.ramp import Ramp
+from gpurare.problems.portfolios import PortfolioEstimand
 
 _LINE_COST, _END_COST = 16, 30  # in draws
 _EVEN_SHARE = 0.15  # of the choice of a line, which bounds the weights where the tuning is wrong
@@ -76,7 +76,7 @@ class BandedLinesKernel(Kernel):
     by_line: bool
     forced_line: Choice
     largest_line: Choice
-    left_to_other: Line  # see `Stratum`
+    left_to_other: Ramp  # see `TiltedBand`
 
     @property
     def sums(self) -> int:
@@ -122,7 +122,7 @@ class BandedLinesKernel(Kernel):
             payoff = self.lines[k].payoff
             values[0, own] = value = payoff._replace(kind=TAIL)(*given)[0]
             values[1:, own] = sums[:, own] * value
-            if payoff.kind == EXCESS:
+            if payoff.kind == STOP_LOSS:
                 values[1 + k, own] += payoff(*given)[0]
             values[1 + k, own] += value * (payoff.thresholds[0] - total[own])
         return values
@@ -174,17 +174,17 @@ def _choice(logs: Floats, is_possible: Floats) -> Choice:
     return Choice.of(np.log(is_possible), np.log(proposal))
 
 
-class _Book:
+class _Combination:
     """The strata of one range of each line's counts."""
 
-    def __init__(self, goal: PortfolioGoal, book: list[Counts], most: int):
-        self.goal, self.laws = goal, [line.law for line in goal.problem.lines]
-        self.numbers = np.array([counts.mean / counts.total for counts in book])
+    def __init__(self, estimand: PortfolioEstimand, ranges: list[Counts], most: int):
+        self.estimand, self.laws = estimand, [line.law for line in estimand.problem.lines]
+        self.numbers = np.array([counts.mean / counts.total for counts in ranges])
         centres = np.array([law.typical_moments(n)[0] for law, n in zip(self.laws, self.numbers, strict=True)])
-        self.gap = max(goal.threshold - self.numbers @ centres, 0.0) + goal.problem.spread
+        self.gap = max(estimand.threshold - self.numbers @ centres, 0.0) + estimand.problem.spread
         distances = self.gap * _DISTANCES
         beyond = sum(n * law.table.tail(law.centre + distances) for law, n in zip(self.laws, self.numbers, strict=True))
-        log_rare = (goal.log_low_guess - NEGLIGIBLE) / 2 - math.log1p(self.numbers.sum())
+        log_rare = (estimand.log_low_guess - NEGLIGIBLE) / 2 - math.log1p(self.numbers.sum())
         common = RARE * min(self.numbers.sum(), 1.0)
         near, far = (
             distances[min(np.sum(beyond > level), len(distances) - 1)] for level in (common, math.exp(2 * log_rare))
@@ -192,7 +192,7 @@ class _Book:
         far = max(far, _NARROWEST * near)
         self.cuts = np.geomspace(near, far, int(np.clip(math.log(far / near, _NARROWEST), 1, most)) + 1)
         self.lines = []
-        for law, counts in zip(self.laws, book, strict=True):
+        for law, counts in zip(self.laws, ranges, strict=True):
             clock.check()
             self.lines.append(_Banding(law, counts, self.cuts, 2 * log_rare))
 
@@ -207,7 +207,7 @@ class _Book:
             [np.log(n + TINY) + law.log_reaching(x) for law, n in zip(self.laws, self.numbers, strict=True)]
         )
 
-    def parts(self, payoffs: list[Payoff]) -> list[Part]:
+    def strata(self, payoffs: list[Payoff]) -> list[Stratum]:
         centre = float(np.average([law.centre for law in self.laws], weights=self.numbers + TINY))
         least = centre + np.concatenate([[self.cuts[0] / 4], self.cuts])
         positive = max((line.bands.tilts(self.gap) for line in self.lines), key=lambda tilts: -tilts[-1])
@@ -215,19 +215,19 @@ class _Book:
         profile, best, log_bounds = best_tilts(
             self._cumulants,
             lambda x: log_sum_exp(self._log_payoffs(x), axis=0),
-            self.goal.threshold,
+            self.estimand.threshold,
             positive,
             lambda _: least,
         )
-        strata = strata_of(profile, best, log_bounds, max(self.numbers.sum() - 1, 1))
+        aims = tilted_bands(profile, best, log_bounds, max(self.numbers.sum() - 1, 1))
         # The sum that matters most in each band says how large the largest term must be there.
         likely = np.nan_to_num(profile.log_masses + profile.log_payoffs, nan=-np.inf).argmax(axis=0)
-        needed = np.fmax(least, self.goal.threshold - profile.sums[likely, np.arange(len(least))])
-        return [part for stratum in strata if (part := self._part(stratum, needed[stratum.band], payoffs)) is not None]
+        needed = np.fmax(least, self.estimand.threshold - profile.sums[likely, np.arange(len(least))])
+        return [stratum for aim in aims if (stratum := self._stratum(aim, needed[aim.band], payoffs)) is not None]
 
-    def _part(self, stratum: Stratum, needed: float, payoffs: list[Payoff]) -> Part | None:
+    def _stratum(self, aim: TiltedBand, needed: float, payoffs: list[Payoff]) -> Stratum | None:
         clock.check()
-        band, theta = stratum.band, stratum.theta
+        band, theta = aim.band, aim.theta
         has_terms = np.array([line.counts.last > 0 for line in self.lines], dtype=float)
         if not (may_force := has_terms * [not line.is_empty[band] for line in self.lines]).any():
             return None
@@ -237,18 +237,23 @@ class _Book:
             *(line.line(band, theta, payoff) for line, payoff in zip(self.lines, payoffs, strict=True)), strict=True
         )
         choices = _choice(in_band, may_force), _choice(by_line, has_terms)
-        kernel = BandedLinesKernel(lines, len(lines), self.goal.by_line, *choices, stratum.left_to_other)
-        ceiling = math.exp(min(stratum.log_bound, 0.0)) * (self.goal.problem.spread if self.goal.excess else 1.0)
+        kernel = BandedLinesKernel(lines, len(lines), self.estimand.by_line, *choices, aim.left_to_other)
+        ceiling = math.exp(min(aim.log_bound, 0.0)) * (
+            self.estimand.problem.spread if self.estimand.is_stop_loss else 1.0
+        )
         cost = 3 * sum(drawn) + _LINE_COST * len(lines) + _END_COST
-        return Part(kernel, cost, ceiling=ceiling, log_miss=-LOOSEST_CEILING)
+        return Stratum(kernel, cost, ceiling=ceiling, log_miss=-LOOSEST_CEILING)
 
 
-def portfolio_parts(goal: PortfolioGoal, most_bands: int) -> tuple[Part, ...]:
-    with_means = replace(goal, excess=True)
+def portfolio_strata(estimand: PortfolioEstimand, most_bands: int) -> tuple[Stratum, ...]:
+    with_means = replace(estimand, is_stop_loss=True)
     payoffs = [
-        Payoff.of(with_means if goal.by_line and line.has_mean else goal, line.law) for line in goal.problem.lines
+        Payoff.of(with_means if estimand.by_line and line.has_mean else estimand, line.law)
+        for line in estimand.problem.lines
     ]
-    books = [[counts for counts in book if counts is not None] for book in goal.books]
+    combinations = [[counts for counts in ranges if counts is not None] for ranges in estimand.count_ranges]
     with np.errstate(all="ignore"):
-        books = [book for book in books if sum(counts.last for counts in book) > 1]
-        return tuple(part for book in books for part in _Book(goal, book, most_bands).parts(payoffs))
+        combinations = [ranges for ranges in combinations if sum(counts.last for counts in ranges) > 1]
+        return tuple(
+            stratum for ranges in combinations for stratum in _Combination(estimand, ranges, most_bands).strata(payoffs)
+        )

@@ -13,26 +13,26 @@ import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, Words, log_sum_exp
 from gpurare.core.limits import TINY, whole_number
-from gpurare.core.plan import Kernel, Part, Plan, Schedule
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import Cells
 from gpurare.methods.banded.bands import Bands
-from gpurare.methods.banded.lines import portfolio_parts
-from gpurare.methods.banded.ruin import ruin_parts
-from gpurare.methods.banded.strata import count_importance, strata_of
+from gpurare.methods.banded.lines import portfolio_strata
+from gpurare.methods.banded.ruin import ruin_strata
+from gpurare.methods.banded.splitting import count_importance, tilted_bands
 from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts_for_sum, least_maxima
-from gpurare.methods.banded.walks import walk_parts
+from gpurare.methods.banded.walks import walk_strata
 from gpurare.methods.base import Pilot, Surveyor
-from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Payoff
-from gpurare.problems import Goal, Problem
+from gpurare.methods.shared.ramp import Ramp
+from gpurare.problems import Estimand, Problem
 from gpurare.problems.base import Kind
-from gpurare.problems.portfolios import PortfolioGoal
-from gpurare.problems.ruin import RuinGoal
-from gpurare.problems.sums import SumGoal, SumProblem
-from gpurare.problems.walks import WalkGoal
+from gpurare.problems.portfolios import PortfolioEstimand
+from gpurare.problems.ruin import RuinEstimand
+from gpurare.problems.sums import SumEstimand, SumProblem
+from gpurare.problems.walks import WalkEstimand
 
 _MOST_BANDS = 256
 _END_COST = 12  # of a replicate's count, its forced increment and its look-up in the tail, in draws
@@ -51,7 +51,7 @@ class BandedKernel(Kernel):
     in_band: Choice
     first_in_band: int
     count: CountTable  # its weight includes the factor n (n - 1)
-    left_to_other: Line  # see `Stratum`
+    left_to_other: Ramp  # see `TiltedBand`
     payoff: Payoff
 
     @property
@@ -79,12 +79,12 @@ class BandedKernel(Kernel):
         return self.payoff(self.cells.table, total, np.log(least), log_weight - np.log(members), stream)
 
 
-def _largest_fall(goal: SumGoal) -> float:
+def _largest_fall(estimand: SumEstimand) -> float:
     """The share of P(X > b - S) that is lost when the other terms' sum S is far below its typical value."""
-    law, n, (mean, deviation) = goal.law, goal.typical_count, goal.moments
+    law, n, (mean, deviation) = estimand.law, estimand.typical_count, estimand.moments
     lowest = float(law.table.lower_quantile(_LOG_UNSEEN - math.log(n))) + min(n * mean, 0.0)
     lowest = 0.0 if law.low >= 0 else min(lowest - _DEVIATIONS * deviation * math.sqrt(n), 0.0)
-    typical, low = law.table.log_tail(goal.thresholds[-1] - np.array([(n - 1) * mean, lowest])).tolist()
+    typical, low = law.table.log_tail(estimand.thresholds[-1] - np.array([(n - 1) * mean, lowest])).tolist()
     return -math.expm1(min(low - typical, 0.0)) if typical > -math.inf else 1.0
 
 
@@ -135,8 +135,8 @@ class Banded(Surveyor):
     """
 
     name = "banded"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
-    shares_draws = gives_excess = True
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
+    shares_draws = gives_stop_loss = True
 
     bands: int = 16
 
@@ -146,67 +146,78 @@ class Banded(Surveyor):
     def form_of(self, problem: Problem) -> Problem:
         return super().form_of(problem if isinstance(problem, SumProblem) else problem.as_sum or problem)
 
-    def pilot(self, goal: Goal, plan: Plan) -> Pilot:
+    def pilot(self, estimand: Estimand, plan: Plan) -> Pilot:
         """For a sum's tail it also estimates the second moment of `conditional`."""
-        if goal.excess or not isinstance(goal, SumGoal):
+        if estimand.is_stop_loss or not isinstance(estimand, SumEstimand):
             return Pilot(plan)
         # Near enough to the answer that the squares neither overflow nor vanish.
-        log_unit = max(goal.log_low_guess, math.log(max(part.ceiling for part in plan.parts) + TINY) - LOOSEST_CEILING)
-        payoff = Payoff.of(goal, goal.law)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
-        parts = tuple(replace(part, kernel=replace(part.kernel, payoff=payoff)) for part in plan.parts)  # type: ignore[call-arg]
-        constant = np.append(plan.constant, np.zeros(len(goal.thresholds)))
-        return Pilot(replace(plan, parts=parts, constant=constant), log_unit)
+        log_unit = max(
+            estimand.log_low_guess, math.log(max(stratum.ceiling for stratum in plan.strata) + TINY) - LOOSEST_CEILING
+        )
+        payoff = Payoff.of(estimand, estimand.law)._replace(kind=TAIL_AND_SQUARE, log_unit=log_unit)
+        strata = tuple(replace(stratum, kernel=replace(stratum.kernel, payoff=payoff)) for stratum in plan.strata)  # type: ignore[call-arg]
+        constant = np.append(plan.constant, np.zeros(len(estimand.thresholds)))
+        return Pilot(replace(plan, strata=strata, constant=constant), log_unit)
 
     @singledispatchmethod
-    def plan(self, goal: Goal) -> Plan:
+    def plan(self, estimand: Estimand) -> Plan:
         raise NotImplementedError
 
     @plan.register
-    def _plan_walk(self, goal: WalkGoal) -> Plan:
-        parts, lost = walk_parts(goal, 2 * self.bands)
-        return Plan(self.name, parts, table_error=lost, needs_pilot=True)
+    def _plan_walk(self, estimand: WalkEstimand) -> Plan:
+        strata, lost = walk_strata(estimand, 2 * self.bands)
+        return Plan(self.name, strata, table_error=lost, needs_pilot=True)
 
     @plan.register
-    def _plan_ruin(self, goal: RuinGoal) -> Plan:
-        parts, lost = ruin_parts(goal, self.bands)
-        return Plan(self.name, parts, table_error=lost, needs_pilot=True)
+    def _plan_ruin(self, estimand: RuinEstimand) -> Plan:
+        strata, lost = ruin_strata(estimand, self.bands)
+        return Plan(self.name, strata, table_error=lost, needs_pilot=True)
 
     @plan.register
-    def _plan_portfolio(self, goal: PortfolioGoal) -> Plan:
-        return Plan(self.name, portfolio_parts(goal, self.bands), goal.up_to_one_term, needs_pilot=True)
+    def _plan_portfolio(self, estimand: PortfolioEstimand) -> Plan:
+        return Plan(self.name, portfolio_strata(estimand, self.bands), estimand.up_to_one_term, needs_pilot=True)
 
     @plan.register
-    def _plan_sum(self, goal: SumGoal) -> Plan:
-        parts = tuple(part for some in goal.by_count(2) for part in self._sum_parts(some, goal.size_biased.total))
-        return Plan(self.name, parts, goal.up_to_one_term, needs_pilot=True)
+    def _plan_sum(self, estimand: SumEstimand) -> Plan:
+        strata = tuple(
+            stratum for some in estimand.by_count(2) for stratum in self._sum_strata(some, estimand.size_biased.total)
+        )
+        return Plan(self.name, strata, estimand.up_to_one_term, needs_pilot=True)
 
-    def _sum_parts(self, goal: SumGoal, mean_count: float) -> tuple[Part, ...]:
-        pairs, mean = goal.counts.between(2).times(lambda n: n * (n - 1)), goal.moments[0]
+    def _sum_strata(self, estimand: SumEstimand, mean_count: float) -> tuple[Stratum, ...]:
+        pairs, mean = estimand.counts.between(2).times(lambda n: n * (n - 1)), estimand.moments[0]
         n = pairs.mean_drawn()
         # Above half the gap M alone sets the value; and two increments beyond `rare` do not matter.
-        half_gap = (goal.threshold - (pairs.first - 2 if mean > 0 else n - 2) * mean) / 2
-        rare = (goal.log_low_guess - NEGLIGIBLE - log_sum_exp(pairs.log_pmf)) / 2
+        half_gap = (estimand.threshold - (pairs.first - 2 if mean > 0 else n - 2) * mean) / 2
+        rare = (estimand.log_low_guess - NEGLIGIBLE - log_sum_exp(pairs.log_pmf)) / 2
         # Few bands do where the value changes little with M, as it does for a power tail.
-        change = np.nan_to_num(goal.law.log_tail(half_gap) - goal.law.log_tail(2 * half_gap), nan=np.inf)
+        change = np.nan_to_num(estimand.law.log_tail(half_gap) - estimand.law.log_tail(2 * half_gap), nan=np.inf)
         most = int(min(2 + 2 * min(abs(change), _MOST_BANDS), self.bands))
-        bands = Bands.of(goal.law, n, max(goal.law.log_tail(half_gap), rare), most)
+        bands = Bands.of(estimand.law, n, max(estimand.law.log_tail(half_gap), rare), most)
         with np.errstate(over="ignore", invalid="ignore"):
-            strata = strata_of(*best_tilts_for_sum(goal, bands, pairs), n - 1)
-            tilted = bands.log_mgfs(np.array([stratum.theta for stratum in strata]))
-        payoff, least, fall, parts = Payoff.of(goal, goal.law), least_maxima(goal, bands), _largest_fall(goal), []
-        overshoot = math.hypot(mean, goal.moments[1] * math.sqrt(n))
-        for stratum, in_bands, below_cuts in zip(strata, *tilted, strict=True):
-            band, is_uneven = stratum.band, False
+            aims = tilted_bands(*best_tilts_for_sum(estimand, bands, pairs), n - 1)
+            tilted = bands.log_mgfs(np.array([aim.theta for aim in aims]))
+        payoff, least, fall, strata = (
+            Payoff.of(estimand, estimand.law),
+            least_maxima(estimand, bands),
+            _largest_fall(estimand),
+            [],
+        )
+        overshoot = math.hypot(mean, estimand.moments[1] * math.sqrt(n))
+        for aim, in_bands, below_cuts in zip(aims, *tilted, strict=True):
+            band, is_uneven = aim.band, False
             mean_members = 1 + (pairs.sizes - 2) * math.exp(in_bands[band] - below_cuts[band])  # of J
             log_bias = (pairs.sizes - 2) * below_cuts[band] - np.log(mean_members)
-            if pairs.first < pairs.last and stratum.matters:
-                importance = count_importance(goal, bands, stratum, least[band], pairs.sizes)
+            if pairs.first < pairs.last and aim.matters:
+                importance = count_importance(estimand, bands, aim, least[band], pairs.sizes)
                 log_bias, is_uneven = _defended(pairs.log_masses, log_bias + importance, log_bias)
-            choices = bands.choices(band, stratum.theta)
-            kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), stratum.left_to_other, payoff)
-            ceiling = math.exp(min(stratum.log_bound, 0.0)) * (overshoot if goal.excess else 1.0)
-            chance = min(pairs.total * bands.masses[band], goal.size_biased.total) / mean_count
+            choices = bands.choices(band, aim.theta)
+            kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), aim.left_to_other, payoff)
+            ceiling = math.exp(min(aim.log_bound, 0.0)) * (overshoot if estimand.is_stop_loss else 1.0)
+            chance = min(pairs.total * bands.masses[band], estimand.size_biased.total) / mean_count
             cost = 2 * pairs.mean_drawn(log_bias) + _END_COST
             own_fall = 1.0 if is_uneven else max(fall, 1 / 2 if band else 0.0)  # a second member halves a value
-            parts.append(Part(kernel, cost, ceiling=ceiling, chance=chance, fall=own_fall, log_miss=-LOOSEST_CEILING))
-        return tuple(parts)
+            strata.append(
+                Stratum(kernel, cost, ceiling=ceiling, chance=chance, fall=own_fall, log_miss=-LOOSEST_CEILING)
+            )
+        return tuple(strata)

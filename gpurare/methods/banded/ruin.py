@@ -12,12 +12,12 @@ from scipy.special import log_ndtr
 
 from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import TINY
-from gpurare.core.plan import Part
+from gpurare.core.plan import Stratum
 from gpurare.laws.counts import Counts
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import CHOICE_BITS, Cells
 from gpurare.methods.banded.walks import LATE_LOG_SHARE, STEP_COST, Costs, WalkBands, log_steps
-from gpurare.problems.ruin import RuinGoal, RuinProblem
+from gpurare.problems.ruin import RuinEstimand, RuinProblem
 
 _LOG_LUMPS = (-25.0, -12.0)  # of the waits: a tilt seeks out the short ones
 _HURRIES = np.geomspace(1e-9, 1e9, 400)  # eta, times the typical cost
@@ -66,12 +66,12 @@ def _log_short_of(limit: float, steps: Floats, mean: float, deviation: float) ->
     return np.asarray(log_ndtr((limit - steps * mean) / np.maximum(deviation * np.sqrt(steps), TINY + 1e-9 * limit)))
 
 
-def ruin_parts(goal: RuinGoal, most_bands: int) -> tuple[tuple[Part, ...], float]:
+def ruin_strata(estimand: RuinEstimand, most_bands: int) -> tuple[tuple[Stratum, ...], float]:
     """With the relative error that they leave."""
-    problem, b, n = goal.problem, goal.threshold, max(goal.problem.claims, 1.0)
+    problem, b, n = estimand.problem, estimand.threshold, max(estimand.problem.claims, 1.0)
     drift, deviation = problem.moments()
     lowest = min(max(-drift, 0.0) * n + 2 * deviation * math.sqrt(n), problem.budget)
-    walk, waits = WalkBands(problem.gain, n, b, b + lowest, most_bands, goal.excess), _Waits(problem)
+    walk, waits = WalkBands(problem.gain, n, b, b + lowest, most_bands, estimand.is_stop_loss), _Waits(problem)
 
     def per_step(tilts: Floats, log_phi: Floats) -> tuple[Floats, Floats, Floats]:
         """eta, the steps within the horizon, and by how much each changes the log weight of a crossing."""
@@ -88,7 +88,7 @@ def ruin_parts(goal: RuinGoal, most_bands: int) -> tuple[tuple[Part, ...], float
         # The bottom band's bound rests on at least one claim, which matters where the tilt is gentle.
         return np.asarray(forcing + hurried - tilts[:, None] * b + np.minimum(log_phi, 0.0))
 
-    (thetas, bounds), steps, parts = walk.best_tilts(log_bounds), Counts(0, np.zeros(problem.most_claims)), []
+    (thetas, bounds), steps, strata = walk.best_tilts(log_bounds), Counts(0, np.zeros(problem.most_claims)), []
     etas, counts, changes = per_step(thetas, np.diagonal(walk.bands.log_mgfs(thetas)[1]))
     for band, (theta, eta, count, change) in enumerate(zip(thetas, etas, counts, changes, strict=True)):
         cost, cost_deviation = waits.moments(eta)
@@ -101,6 +101,6 @@ def ruin_parts(goal: RuinGoal, most_bands: int) -> tuple[tuple[Part, ...], float
         late = LATE_LOG_SHARE - 2 * np.log1p(-decay) - 3 * np.log1p(i / reached)
         forced = steps.table(np.logaddexp(decay + (in_time + before) / 2, late))
         costs = Costs(True, waits.cells, waits.choice(eta), waits.plain, problem.budget)
-        work = STEP_COST * _STEPS_PER_CLAIM * (1 + (count if goal.excess else reached))
-        parts.append(walk.part(band, theta, bounds[band], forced, _ENDLESS, costs, work))
-    return tuple(parts), walk.lost_share
+        work = STEP_COST * _STEPS_PER_CLAIM * (1 + (count if estimand.is_stop_loss else reached))
+        strata.append(walk.stratum(band, theta, bounds[band], forced, _ENDLESS, costs, work))
+    return tuple(strata), walk.lost_share

@@ -12,7 +12,7 @@ from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.counts import Counts
 from gpurare.laws.fit.sides import Function
 from gpurare.methods.banded.bands import Bands
-from gpurare.problems.sums import SumGoal
+from gpurare.problems.sums import SumEstimand
 
 _LOW_MAXIMUM = 3.0  # increments expected above a low but typical maximum
 _FEWEST_GROUPS = 48  # of counts, to tune by
@@ -34,19 +34,19 @@ def grouped_for_tuning(counts: Counts, mean: float, deviation: float) -> tuple[F
     return counts.coarse(int(max(min(needed, len(counts.log_pmf)), _FEWEST_GROUPS)))
 
 
-def least_maxima(goal: SumGoal, bands: Bands) -> Floats:
+def least_maxima(estimand: SumEstimand, bands: Bands) -> Floats:
     """The least value of M in each band; for the bottom band, a low but typical one."""
     least = bands.x[bands.edges[:-1]]
-    least[0] = min(goal.law.upper_quantile(min(1 / 2, _LOW_MAXIMUM / goal.typical_count)), least[1])
+    least[0] = min(estimand.law.upper_quantile(min(1 / 2, _LOW_MAXIMUM / estimand.typical_count)), least[1])
     return least
 
 
-def _telling_maximum(goal: SumGoal, bands: Bands, tilt: float) -> float:
+def _telling_maximum(estimand: SumEstimand, bands: Bands, tilt: float) -> float:
     """The c with P(X > c)^2 about E P(X > M)^2, where M is the bottom band's maximum under `tilt`."""
     x = bands.x[: bands.edges[1]]
     log_below = np.logaddexp.accumulate(bands.log_masses[: len(x)] + tilt * x)
-    log_tails = goal.law.log_reaching(x)
-    best = np.max(log_tails + (goal.typical_count - 1) / 2 * (log_below - log_below[-1]))
+    log_tails = estimand.law.log_reaching(x)
+    best = np.max(log_tails + (estimand.typical_count - 1) / 2 * (log_below - log_below[-1]))
     return float(x[np.sum(log_tails[1:] >= best)])
 
 
@@ -124,8 +124,8 @@ def best_tilts(
     return profile, best, log_bounds
 
 
-def best_tilts_for_sum(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Profile, Ints, Floats]:
-    (sizes, log_masses), least = grouped_for_tuning(pairs, *goal.moments), least_maxima(goal, bands)
+def best_tilts_for_sum(estimand: SumEstimand, bands: Bands, pairs: Counts) -> tuple[Profile, Ints, Floats]:
+    (sizes, log_masses), least = grouped_for_tuning(pairs, *estimand.moments), least_maxima(estimand, bands)
 
     def cumulants_at(tilts: Floats) -> Floats:
         in_band, below = bands.log_mgfs(tilts)
@@ -133,9 +133,9 @@ def best_tilts_for_sum(goal: SumGoal, bands: Bands, pairs: Counts) -> tuple[Prof
 
     def least_under(tilt_to_reach: Function) -> Floats:
         # Where the sum alone nears the threshold, its largest term is larger than usual too.
-        least[0] = _telling_maximum(goal, bands, float(tilt_to_reach(goal.threshold - least[0])))
+        least[0] = _telling_maximum(estimand, bands, float(tilt_to_reach(estimand.threshold - least[0])))
         return least
 
-    spread = goal.moments[1] * math.sqrt(sizes[-1]) + abs(goal.moments[0]) * (sizes[-1] - sizes[0])
-    positive = bands.tilts(max(abs(goal.jump), spread))
-    return best_tilts(cumulants_at, goal.law.log_reaching, goal.threshold, positive, least_under)
+    spread = estimand.moments[1] * math.sqrt(sizes[-1]) + abs(estimand.moments[0]) * (sizes[-1] - sizes[0])
+    positive = bands.tilts(max(abs(estimand.jump), spread))
+    return best_tilts(cumulants_at, estimand.law.log_reaching, estimand.threshold, positive, least_under)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpurare.core.arrays import Bools, Floats, Ints, Words
 from gpurare.core.limits import LARGEST_LOG, TINY
-from gpurare.core.plan import Kernel, Part, Schedule
+from gpurare.core.plan import Kernel, Schedule, Stratum
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.device.alias import Choice
@@ -22,7 +22,7 @@ from gpurare.laws.law import Law
 from gpurare.methods.banded.bands import RARE, Bands
 from gpurare.methods.banded.tilts import NEGLIGIBLE
 from gpurare.methods.shared.oracle import run_walks
-from gpurare.problems.walks import WalkGoal
+from gpurare.problems.walks import WalkEstimand
 
 _RARE_JUMP = 20.0  # the lump starts where a jump is this much rarer, in log, than one across the threshold
 _ZOOMS, _ZOOM_POINTS = 4, 7  # each makes the grid of tilts three times finer near the best ones
@@ -63,7 +63,7 @@ class BandedWalkKernel(Kernel):
     horizon: int
     threshold: float
     costs: Costs
-    is_excess: bool  # the walk then goes on past the threshold, by the choice `after`
+    is_stop_loss: bool  # the walk then goes on past the threshold, by the choice `after`
     after: Choice
 
     def _step(self, walk: Floats, stream: Stream, step: int) -> Bools:
@@ -84,12 +84,12 @@ class BandedWalkKernel(Kernel):
         peak[:] = np.where(is_late, peak, np.maximum(total, peak))
         crossed = peak > self.threshold
         log_weight[(too_soon := crossed & (step < forced))] = -np.inf
-        return np.asarray((too_soon if self.is_excess else crossed) | is_late | (step + 1 >= self.horizon))
+        return np.asarray((too_soon if self.is_stop_loss else crossed) | is_late | (step + 1 >= self.horizon))
 
     def replicates(self, stream: Stream) -> Floats:
         forced, log_weight = self.forced_step.draw(stream)
         _, log_weight, members, _, _, peak = run_walks(stream, [0.0, log_weight, 0.0, forced, 0.0, 0.0], self._step)
-        if self.is_excess:
+        if self.is_stop_loss:
             log_weight += np.log(np.maximum(peak - self.threshold, 0.0))
         return np.where(peak > self.threshold, np.exp(log_weight) / np.maximum(members, 1), 0.0)
 
@@ -97,12 +97,12 @@ class BandedWalkKernel(Kernel):
 class WalkBands:
     """The bands of a walk's gains. `enough` is a gain that crosses at any step."""
 
-    def __init__(self, law: Law, n: float, b: float, enough: float, most: int, excess: bool):
-        self.b, self.excess = b, excess
+    def __init__(self, law: Law, n: float, b: float, enough: float, most: int, is_stop_loss: bool):
+        self.b, self.is_stop_loss = b, is_stop_loss
         depth = max(law.log_tail(enough), law.log_tail(b) - math.log(n) - _RARE_JUMP)
         self.bands = bands = Bands.of(law, n, depth, most)
         self.after = bands.choices(0, 0.0)[0]
-        if excess:  # the value grows with the largest gain, so the lump is cut into cells and drawn by size
+        if is_stop_loss:  # the value grows with the largest gain, so the lump is cut into cells and drawn by size
             self.bands = bands = bands.with_lump_to(law.log_depth if law.is_heavy else depth - _RARE_JUMP, n)
             large = max(law.upper_quantile(RARE / max(n, 1.0)) - law.centre, law.scale)
             self._by_size = bands.log_masses + np.log(np.maximum((bands.x - law.centre) / large, 1.0))
@@ -121,25 +121,25 @@ class WalkBands:
             tilts = np.union1d(tilts, np.linspace(tilts[near - 1], tilts[near + 1], _ZOOM_POINTS))
         return tried[best], least
 
-    def part(
+    def stratum(
         self, band: int, theta: float, log_bound: float, forced: CountTable, horizon: int, costs: Costs, work: float
-    ) -> Part:
+    ) -> Stratum:
         below, within, first = self.bands.choices(band, theta)
         if band == 0:  # every gain lies in it, so none need be forced
             forced, first = CountTable.fixed(-1), len(self.bands.x)
-        elif self.excess and band == len(self.bands) - 1:
+        elif self.is_stop_loss and band == len(self.bands) - 1:
             below, within = self.after, Choice.of(self.bands.log_masses[first:], self._by_size[first:], CHOICE_BITS)
         kernel = BandedWalkKernel(
-            self.bands.cells, below, within, first, forced, horizon, self.b, costs, self.excess, self.after
+            self.bands.cells, below, within, first, forced, horizon, self.b, costs, self.is_stop_loss, self.after
         )
-        ceiling = math.exp(min(log_bound, 0.0)) * (self.bands.law.scale if self.excess else 1.0)
-        return Part(kernel, work + END_COST, ceiling=ceiling)
+        ceiling = math.exp(min(log_bound, 0.0)) * (self.bands.law.scale if self.is_stop_loss else 1.0)
+        return Stratum(kernel, work + END_COST, ceiling=ceiling)
 
     @property
     def lost_share(self) -> float:
-        """Of an excess, at the most: what lies in the last cell, which its few draws cannot be trusted to show."""
+        """Of a stop-loss, at the most: what lies in the last cell, which its few draws cannot be trusted to show."""
         law = self.bands.law
-        if not self.excess or not law.is_heavy:
+        if not self.is_stop_loss or not law.is_heavy:
             return 0.0
         return law.stop_loss(float(self.bands.x[-1])) / max(law.stop_loss(self.b), TINY)
 
@@ -151,21 +151,21 @@ def log_steps(log_ratio: Floats, n: Floats | float) -> Floats:
     return np.asarray(np.where(log_ratio < 0, falling, np.log(n) + (n - 1) * log_ratio))
 
 
-def walk_parts(goal: WalkGoal, most_bands: int) -> tuple[tuple[Part, ...], float]:
+def walk_strata(estimand: WalkEstimand, most_bands: int) -> tuple[tuple[Stratum, ...], float]:
     """With the relative error that they leave."""
-    law, n, b = goal.law, goal.problem.horizon or 0, goal.threshold
+    law, n, b = estimand.law, estimand.problem.horizon or 0, estimand.threshold
     mean, deviation = law.typical_moments(n)
-    walk = WalkBands(law, n, b, b + max(-mean, 0.0) * n + deviation * math.sqrt(n), most_bands, goal.excess)
+    walk = WalkBands(law, n, b, b + max(-mean, 0.0) * n + deviation * math.sqrt(n), most_bands, estimand.is_stop_loss)
 
     def log_bounds(tilts: Floats) -> Floats:
         in_band, log_phi = walk.bands.log_mgfs(tilts)
         return in_band + log_steps(log_phi, n) - tilts[:, None] * b
 
-    (thetas, bounds), steps, parts = walk.best_tilts(log_bounds), Counts(0, np.zeros(n)), []
+    (thetas, bounds), steps, strata = walk.best_tilts(log_bounds), Counts(0, np.zeros(n)), []
     costs = Costs(False, walk.bands.cells, walk.after, walk.after, math.inf)
     for band, log_phi in enumerate(np.diagonal(walk.bands.log_mgfs(thetas)[1])):
         # A little of a slower decay covers late crossings, which the tilt makes light of.
         decay = min(log_phi, 0.0) * steps.sizes
         forced = steps.table(np.logaddexp(decay, LATE_LOG_SHARE - 2 * np.log1p(-decay)))
-        parts.append(walk.part(band, thetas[band], bounds[band], forced, n, costs, STEP_COST * n))
-    return tuple(parts), walk.lost_share
+        strata.append(walk.stratum(band, thetas[band], bounds[band], forced, n, costs, STEP_COST * n))
+    return tuple(strata), walk.lost_share

@@ -79,11 +79,11 @@ class Ladder:
     def _log_costs(self) -> Floats:
         """For a shift to each surveyed distance, roughly the log of a weight's relative second moment.
 
-        It grows where the paper's Lyapunov inequality fails, and with the part of v that the shift skips.
+        It grows where the paper's Lyapunov inequality fails, and with the stratum of v that the shift skips.
         """
-        distance, excess = self._survey
+        distance, surplus = self._survey
         log_v = self.law.table.log_tail(distance)
-        failing = np.maximum(np.nan_to_num(excess[:-1], posinf=0.0) - 1, 0.0) * -np.diff(log_v)
+        failing = np.maximum(np.nan_to_num(surplus[:-1], posinf=0.0) - 1, 0.0) * -np.diff(log_v)
         return np.asarray(np.append(np.cumsum(failing[::-1])[::-1], 0.0) - log_v)
 
     def best_shift(self) -> float:

@@ -38,7 +38,7 @@ _ATOM_KNOTS = np.geomspace(1e-4, 0.02, 8)  # in typical rises, across the atom's
 _KNOT_EVERY = 16  # nodes
 
 
-def _renewal_measure(law: Law, width: float, log_excess: float) -> tuple[Floats, float]:
+def _renewal_measure(law: Law, width: float, log_stop_loss: float) -> tuple[Floats, float]:
     """The expected descending ladder points in each cell, and the chance that the walk never rises.
 
     Wiener and Hopf factor 1 - E z^X as (1 - G+(z)) (1 - G-(z)), with G+ and G- the generating functions of the
@@ -50,7 +50,7 @@ def _renewal_measure(law: Law, width: float, log_excess: float) -> tuple[Floats,
     places = width * (np.arange(_CELLS)[:, None] + _GAUSS_POINTS)  # (cells, 2)
     up, down = law.table.tail(places).mean(axis=1), law.table.reflected().tail(places).mean(axis=1)
     # What the lattice misses of each mean goes at its far end if the tail reaches there, else at its start.
-    for tail, mean in ((up, math.exp(log_excess)), (down, math.exp(log_excess) - law.mean)):
+    for tail, mean in ((up, math.exp(log_stop_loss)), (down, math.exp(log_stop_loss) - law.mean)):
         missing = mean / width - tail.sum()
         tail[-1 if 0 < missing < _FAR_MEAN * tail[-1] else 0] += missing
     series = np.concatenate([down[:1], -up, np.zeros(_PADDING), down[:0:-1]])  # negative powers wrap to the end

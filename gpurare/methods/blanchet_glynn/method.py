@@ -12,7 +12,7 @@ import numpy as np
 
 from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, real_number, too_small
-from gpurare.core.plan import Kernel, Part, Plan, Schedule, fewest_for_even_weights
+from gpurare.core.plan import Kernel, Plan, Schedule, Stratum, fewest_for_even_weights
 from gpurare.core.stream import Purpose, Stream
 from gpurare.errors import InputError
 from gpurare.laws.derived import integrated_tail
@@ -33,7 +33,7 @@ from gpurare.methods.blanchet_glynn.ladder import (
 from gpurare.methods.shared.oracle import run_walks
 from gpurare.problems import Problem
 from gpurare.problems.base import Kind
-from gpurare.problems.walks import WalkGoal, WalkProblem
+from gpurare.problems.walks import WalkEstimand, WalkProblem
 
 _DEPTH_STEP = 4.0  # in log v: thresholds this close share their tables
 _SOLVED_MARGIN = 8.0  # in log v, as the true tail may lie this far below the integrated one
@@ -53,7 +53,7 @@ _UNEVEN = 10.0  # a log second moment at which runs of a usual length miss the l
 
 
 class Starts(NamedTuple):
-    """For an excess, each replicate draws its first distance from the density proportional to v."""
+    """For a stop-loss, each replicate draws its first distance from the density proportional to v."""
 
     are_drawn: bool
     law: LawTable
@@ -126,7 +126,7 @@ def _far_gap(law: Law, gap: float, log_v: float, rtol: float) -> tuple[float, fl
 
 
 def _last_threshold(ladder: Ladder, shift: float, b: float, rtol: float) -> tuple[float, float, float]:
-    """Where an excess passes from walks to the tail's asymptote; its integral from there; and its error."""
+    """Where a stop-loss passes from walks to the tail's asymptote; its integral from there; and its error."""
     law, integrated = ladder.increment, integrated_tail(ladder.increment, 0.0)
     gaps = b + (
         ladder.law.upper_quantile(math.exp(ladder.law.log_tail(b + shift) - 1)) - b - shift
@@ -192,8 +192,8 @@ class BlanchetGlynn(Simulator):
     """
 
     name = "blanchet_glynn"
-    reach = (Kind.FOR_EVER,)
-    gives_excess = True
+    kinds = (Kind.FOR_EVER,)
+    gives_stop_loss = True
 
     a_star: float | None = None
     solve: bool = True
@@ -226,28 +226,30 @@ class BlanchetGlynn(Simulator):
         shift = ladder.best_shift() if self.a_star is None else -self.a_star
         return ladder, shift, (_FAR_OFF,) if ladder.log_cost(shift) > _UNEVEN else ()
 
-    def plan(self, goal: WalkGoal) -> Plan:
-        law, b, gain = goal.law.coarse, goal.threshold, goal.problem.terms[0]
+    def plan(self, estimand: WalkEstimand) -> Plan:
+        law, b, gain = estimand.law.coarse, estimand.threshold, estimand.problem.gain_and_cost[0]
         if law.log_depth > max(gain.log_depth + _CUT_SHORT, gain.log_tail(b) - _DEPTH):
             raise InputError(
                 f"{law.name} is too irregular to tabulate past {law.reach:.3g}. A heavy discrete law needs "
                 "exponential or constant times between arrivals"
             )
-        ladder, shift, cautions = self._ladder(law, b)
+        ladder, shift, warnings = self._ladder(law, b)
         if ladder.law.log_tail(b) < math.log(MIN_PROBABILITY):
             raise too_small()
-        last, rest, rest_error = _last_threshold(ladder, shift, b, goal.rtol) if goal.excess else (b, 0.0, 0.0)
+        last, rest, rest_error = (
+            _last_threshold(ladder, shift, b, estimand.rtol) if estimand.is_stop_loss else (b, 0.0, 0.0)
+        )
         if ladder.law.log_tail(last + shift) < ladder.law.log_tail(b + shift) - _SOLVED_MARGIN:
-            ladder, shift, cautions = self._ladder(law, last)
+            ladder, shift, warnings = self._ladder(law, last)
         distance = b + shift
         start, starts = ladder.law.log_tail(distance), Starts(False, ladder.law.table)
-        far, far_error = _far_gap(law, b, start, goal.rtol)
+        far, far_error = _far_gap(law, b, start, estimand.rtol)
         first = distance, start, float(ladder.log_w(np.array([distance]))[0])
         # A walk from the last threshold is rare, so its tables need less depth.
         depth = _depth_for(min(*first[1:], ladder.law.log_tail(last + shift) + _DEPTH / 2))
         (axis, log_v, log_ratio, far_row, error), envelope = _tables(ladder, shift, depth, far)
         steps = _steps(ladder, b, shift, far)
-        if goal.excess:
+        if estimand.is_stop_loss:
             weighed = integrated_tail(ladder.law, 0.0)
             least, most = weighed.table.tail([last + shift, distance]).tolist()
             starts = Starts(True, weighed.table, least, most, weighed.log_total + math.log(most - least))
@@ -259,6 +261,10 @@ class BlanchetGlynn(Simulator):
         if far < b:  # only a first step that jumps most of the way goes on
             error *= math.exp(min(law.log_tail(b - far) - start, 0.0))
         tables = axis, log_v, log_ratio, far_row, ladder.law.table, envelope
-        part = Part(BlanchetGlynnKernel(law.sampler, *tables, shift, *first, starts), _STEP_COST * steps, ceiling=1.0)
+        stratum = Stratum(
+            BlanchetGlynnKernel(law.sampler, *tables, shift, *first, starts), _STEP_COST * steps, ceiling=1.0
+        )
         error += far_error + steps * (ladder.law.bulk_error + law.bulk_error) + math.exp(-_DEPTH)
-        return Plan(self.name, (part,), rest, error, fewest=fewest_for_even_weights(goal.rtol), cautions=cautions)
+        return Plan(
+            self.name, (stratum,), rest, error, fewest=fewest_for_even_weights(estimand.rtol), warnings=warnings
+        )

@@ -18,7 +18,7 @@ class PassageKernel(Kernel):
     """A step is a gain less a cost, or without `has_cost` the gain alone.
 
     With a `spread`, each replicate raises the threshold by an exponential term of that mean and divides by its
-    density. That estimates the integral of the tail from the threshold up, which is the excess.
+    density. That estimates the integral of the tail from the threshold up, which is the stop-loss.
     """
 
     name = "passage"

@@ -10,8 +10,8 @@ from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.law_table import uniform
 from gpurare.laws.device.sampler import Sampler
-from gpurare.methods.shared.line import Line
 from gpurare.methods.shared.oracle import run_walks
+from gpurare.methods.shared.ramp import Ramp
 from gpurare.methods.sisr.particles import ParticleKernel
 
 _STOPPED = 1.7e308
@@ -26,8 +26,8 @@ class SisrKernel(ParticleKernel):
     law: Sampler
     theta: float
     mixture: float
-    cut: Line
-    boundary: Line
+    cut: Ramp
+    boundary: Ramp
     is_maximum: bool
     first_step: int = 0  # of a maximum: the class starts here
     top: float = 0.0
@@ -104,8 +104,8 @@ class WalkJumpKernel(Kernel):
 
     law: Sampler
     forced_step: CountTable
-    cut: Line
-    boundary: Line
+    cut: Ramp
+    boundary: Ramp
     horizon: int
 
     def _step(self, walk: Floats, stream: Stream, step: int) -> Bools:

@@ -7,18 +7,18 @@ from functools import singledispatchmethod
 import numpy as np
 
 from gpurare.core.limits import LARGEST_LOG, TINY, number_between
-from gpurare.core.plan import Part, Plan
+from gpurare.core.plan import Plan, Stratum
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.law import Law
 from gpurare.methods.shared.chernoff import chernoff_tilt, increasing_root, log_mgf
-from gpurare.methods.shared.line import Line
+from gpurare.methods.shared.ramp import Ramp
 from gpurare.methods.sisr.kernels import JumpsKernel, SisrKernel, WalkJumpKernel
 from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleMethod
-from gpurare.problems import Goal
+from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
-from gpurare.problems.sums import SumGoal
-from gpurare.problems.walks import WalkGoal
+from gpurare.problems.sums import SumEstimand
+from gpurare.problems.walks import WalkEstimand
 
 _STEP_COST = 14
 _LEAST_CUT = 2.0  # in standard deviations: the mixture's second part starts at 1
@@ -78,7 +78,7 @@ class Sisr(ParticleMethod):
     """
 
     name = "sisr"
-    reach = (Kind.FIXED_SUM, Kind.HORIZON)
+    kinds = (Kind.FIXED_SUM, Kind.HORIZON)
 
     parts: int | None = None
     cut: float | None = None
@@ -94,23 +94,23 @@ class Sisr(ParticleMethod):
                 self._set(option, number_between(getattr(self, option), option, 0, high))
 
     @singledispatchmethod
-    def plan(self, goal: Goal) -> Plan:
+    def plan(self, estimand: Estimand) -> Plan:
         raise NotImplementedError
 
     @plan.register
-    def _plan_walk(self, goal: WalkGoal) -> Plan:
-        n = goal.problem.horizon or 0
-        law, b, a = _standardised(goal.law, n, goal.threshold)
-        return self._plan_of(self._maximum(law, n, Line(b + a, a)))
+    def _plan_walk(self, estimand: WalkEstimand) -> Plan:
+        n = estimand.problem.horizon or 0
+        law, b, a = _standardised(estimand.law, n, estimand.threshold)
+        return self._plan_of(self._maximum(law, n, Ramp(b + a, a)))
 
     @plan.register
-    def _plan_sum(self, goal: SumGoal) -> Plan:
-        n = goal.counts.first
-        law, b, a = _standardised(goal.law, n, goal.threshold)
+    def _plan_sum(self, estimand: SumEstimand) -> Plan:
+        n = estimand.counts.first
+        law, b, a = _standardised(estimand.law, n, estimand.threshold)
         return self._plan_of(self._sum(law, n, b + n * a))
 
-    def _plan_of(self, parts: list[Part]) -> Plan:
-        return Plan(self.name, tuple(parts), fewest=FEWEST_SUBGROUPS * self.subgroup_size)
+    def _plan_of(self, strata: list[Stratum]) -> Plan:
+        return Plan(self.name, tuple(strata), fewest=FEWEST_SUBGROUPS * self.subgroup_size)
 
     def _tilt(self, law: Law, cut: float, level: float, steps: int, drift: float = 0.0) -> float:
         """The paper's tilt, held back where it would carry the truncated walk past `level` plus its drift."""
@@ -127,15 +127,15 @@ class Sisr(ParticleMethod):
     def _mixture(self, steps: int) -> float:
         return self.mixture or max(_MIXTURE, 1 - _OTHER_STEPS / steps)
 
-    def _particles(self, kernel: SisrKernel, share: float = 1.0) -> Part:
-        return Part(kernel, _STEP_COST * kernel.size * kernel.steps, share / kernel.size, paths=kernel.size)
+    def _particles(self, kernel: SisrKernel, share: float = 1.0) -> Stratum:
+        return Stratum(kernel, _STEP_COST * kernel.size * kernel.steps, share / kernel.size, paths=kernel.size)
 
-    def _sum(self, law: Law, n: int, b: float) -> list[Part]:
+    def _sum(self, law: Law, n: int, b: float) -> list[Stratum]:
         four = self.parts == 4 or (self.parts is None and math.isinf(law.tail_index))
         cut = max((self.cut or (_CUT_OF_FOUR if four else _CUT_OF_TWO)) * b, _LEAST_CUT)
         top = max(b, cut) if four else cut
-        options = (law.sampler, self._tilt(law, cut, b, n), self._mixture(n), Line(cut), Line(b))
-        parts = [self._particles(SisrKernel(self.subgroup_size, n - 1, self.cv_threshold, *options, False, top=top))]
+        options = (law.sampler, self._tilt(law, cut, b, n), self._mixture(n), Ramp(cut), Ramp(b))
+        strata = [self._particles(SisrKernel(self.subgroup_size, n - 1, self.cv_threshold, *options, False, top=top))]
         at_cut, at_top = law.table.tail([cut, top])
         for forced, weight, low, high, at_low, at_high in (
             (1, n * at_top, top, math.inf, at_top, 0.0),
@@ -145,30 +145,30 @@ class Sisr(ParticleMethod):
                 kernel = JumpsKernel(
                     law.sampler, CountTable.fixed(n, math.log(weight)), forced, low, high, at_low, at_high, b
                 )
-                parts.append(Part(kernel, n + _JUMP_END_COST, share=_JUMP_SHARE, ceiling=weight, paths=0))
-        return parts
+                strata.append(Stratum(kernel, n + _JUMP_END_COST, share=_JUMP_SHARE, ceiling=weight, paths=0))
+        return strata
 
-    def _maximum(self, law: Law, n: int, boundary: Line) -> list[Part]:
+    def _maximum(self, law: Law, n: int, boundary: Ramp) -> list[Stratum]:
         fraction, slope = self.cut or _CUT_OF_TWO, max(boundary.slope, 0.0)
         lowest = max(min(boundary.start, boundary.at(n - 1)), _LEAST_CUT / fraction)
-        level, cut = Line(lowest, slope), Line(fraction * lowest, fraction * slope)
+        level, cut = Ramp(lowest, slope), Ramp(fraction * lowest, fraction * slope)
         # Class i holds the crossings made while the boundary is 2^i to 2^(i + 1) times its first height.
         doublings = 2.0 ** np.arange(1, math.log2(level.at(n - 1) / lowest))
         starts = np.unique([0, *np.ceil((doublings - 1) * lowest / (slope or 1)), n]).astype(int).tolist()
         shares = np.arange(1.0, len(starts)) ** -2  # (4.23)
-        parts = []
+        strata = []
         for first, end, share in zip(starts, starts[1:], shares / shares.sum(), strict=False):
             theta = self._tilt(
                 law, cut.at(end - 1), min(level.at(first), boundary.at(end - 1)), end, 0.0 if first else slope
             )
             options = (law.sampler, theta, self._mixture(end), cut, boundary)
-            parts.append(
+            strata.append(
                 self._particles(SisrKernel(self.subgroup_size, end, self.cv_threshold, *options, True, first), share)
             )
         steps = Counts.trimmed(0, law.table.log_tail(cut.at(np.arange(n))), -LARGEST_LOG)
         if not steps.is_empty:
             kernel = WalkJumpKernel(law.sampler, steps.table(), cut, boundary, n)
-            parts.append(
-                Part(kernel, _JUMP_STEP_COST * n + _JUMP_END_COST, share=_JUMP_SHARE, ceiling=steps.total, paths=0)
+            strata.append(
+                Stratum(kernel, _JUMP_STEP_COST * n + _JUMP_END_COST, share=_JUMP_SHARE, ceiling=steps.total, paths=0)
             )
-        return parts
+        return strata

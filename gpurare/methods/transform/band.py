@@ -13,10 +13,10 @@ from gpurare.core.arrays import Floats, log1p, log_complement
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law
-from gpurare.methods.transform.book import Book
+from gpurare.methods.transform.capped import CappedTotal
+from gpurare.methods.transform.characteristic import Characteristic, Grid, Share, bounded_exp
 from gpurare.methods.transform.rule import NOTHING, Points, Rule, Spectrum
 from gpurare.methods.transform.tilt import Bounds
-from gpurare.methods.transform.wave import Grid, Share, Wave, bounded_exp
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDING_STEPS = 10.0  # for the FFT and the exponentials
@@ -32,7 +32,7 @@ def _lumped(law: Law, theta: float) -> float:
     return law.weight * min(math.exp(mirrored.log_depth), theta * mirrored.stop_loss(mirrored.reach))
 
 
-class Terms(NamedTuple):
+class LineSpectra(NamedTuple):
     """One line's transforms: of the terms below the band, of those within it, and the logs of what they add up to."""
 
     below: Spectrum
@@ -42,7 +42,7 @@ class Terms(NamedTuple):
     magnitude: float  # the expected terms outside the cell at 0
 
     @classmethod
-    def of(cls, below: Spectrum, within: Spectrum, numbers: list[float], is_split: bool) -> "Terms":
+    def of(cls, below: Spectrum, within: Spectrum, numbers: list[float], is_split: bool) -> "LineSpectra":
         log_whole = np.logaddexp(below.log_total, within.log_total)
         share, rest = (math.exp(part.log_total - log_whole) * (log_whole > NOTHING) for part in (within, below))
         logs, drop = log_whole + log1p(share * within.change + rest * below.change + 0j), None
@@ -61,26 +61,28 @@ class Whole(NamedTuple):
 
 
 class Band:
-    """The outcomes with no term above `book.cuts(high)` and, unless `low` is 0, at least one above `book.cuts(low)`.
+    """The outcomes with no term above `capped.cuts(high)` and, unless `low` is 0, some above `capped.cuts(low)`.
 
-    Those with fewer than two terms are left out, since the book knows them, and they are the least smooth.
+    Those with fewer than two terms are left out, since `capped` knows them, and they are the least smooth.
     Those made of atoms alone are inverted apart, on their own lattice, if the grid can hold that.
     """
 
-    def __init__(self, book: Book, low: float, high: float, order: int):
-        self.book, self.low, self.high, self.order = book, low, high, order
-        ends = zip(book.lines, book.cuts(low) if low else [-math.inf] * len(book.lines), book.cuts(high), strict=True)
+    def __init__(self, capped: CappedTotal, low: float, high: float, order: int):
+        self.capped, self.low, self.high, self.order = capped, low, high, order
+        ends = zip(
+            capped.lines, capped.cuts(low) if low else [-math.inf] * len(capped.lines), capped.cuts(high), strict=True
+        )
         self.rules = [(Rule.between(law, high=cut), Rule.between(law, cut, top)) for (law, _), cut, top in ends]
-        self.bounds = Bounds.around_best(self._cumulant, book.threshold, max(book.length, high * book.widest_gap))
+        self.bounds = Bounds.around_best(self._cumulant, capped.threshold, max(capped.length, high * capped.widest_gap))
         self.cells, self.digits = 0, 0.0
         self.grid: Grid | None = None
         self.wholes: dict[bool, Whole] = {}  # by whether they are of atoms alone
-        self._waves: dict[bool, Wave] = {}
+        self._characteristics: dict[bool, Characteristic] = {}
 
     def _cumulant(self, tilts: Floats, frequency: float = 0.0) -> Floats:
         """With a `frequency`, that of the terms which are too narrow for it."""
         total, gain = np.zeros((2, len(tilts)))
-        for (_, count), rules in zip(self.book.lines, self.rules, strict=True):
+        for (_, count), rules in zip(self.capped.lines, self.rules, strict=True):
             clock.check()
             whole = within = rules[1].rough(frequency).log_mgf(tilts)
             if self.low:
@@ -92,13 +94,13 @@ class Band:
 
     @property
     def cost_per_cell(self) -> int:
-        return sum(count.size for _, count in self.book.lines)
+        return sum(count.size for _, count in self.capped.lines)
 
     def log_bound(self, threshold: float) -> float:
         return float(self.bounds.logs(threshold, self.order).min())
 
     def _grid_for(self, theta: float, period: float) -> Grid:
-        spacing, is_mixed = self.book.spacing, self.book.is_smooth_anywhere
+        spacing, is_mixed = self.capped.spacing, self.capped.is_smooth_anywhere
         most = self.cells / 2 if is_mixed else min(_PURE_SAVING * self.cells, _MOST_TEETH)
         if spacing is None or period > most * spacing:
             return Grid(theta, period, self.cells)
@@ -109,25 +111,29 @@ class Band:
 
     def sample(self, cells: int, digits: float) -> None:
         self.cells, self.digits = cells, digits
-        theta, period = self.bounds.choice(self.book.threshold, self.order, digits)
+        theta, period = self.bounds.choice(self.capped.threshold, self.order, digits)
         self.grid = grid = self._grid_for(theta, period) if math.isfinite(period) else None
         for name in ("_comb_bounds", "_loads"):
             vars(self).pop(name, None)
         if grid is not None:
-            kinds = [False] * (self.book.is_smooth_anywhere or not grid.teeth) + [True] * (grid.teeth > 0)
-            self._waves = self.apart({atomic: self._wave(grid, atomic) for atomic in kinds})
+            kinds = [False] * (self.capped.is_smooth_anywhere or not grid.teeth) + [True] * (grid.teeth > 0)
+            self._characteristics = self.apart({atomic: self._characteristic(grid, atomic) for atomic in kinds})
 
     @staticmethod
-    def apart(waves: dict[bool, Wave]) -> dict[bool, Wave]:
-        """Takes the sums of atoms alone out of the wave of all sums."""
-        return waves | {False: waves[False].minus(waves[True])} if len(waves) == 2 else waves
+    def apart(characteristics: dict[bool, Characteristic]) -> dict[bool, Characteristic]:
+        """Takes the sums of atoms alone out of the characteristic of all sums."""
+        return (
+            characteristics | {False: characteristics[False].minus(characteristics[True])}
+            if len(characteristics) == 2
+            else characteristics
+        )
 
     @cached_property
     def _loads(self) -> tuple[list[list[tuple[float, float]]], float]:
         """For each line's two rules, the log tilted mass and about how many terms it gives; and the tables' error."""
         assert self.grid is not None
         loads, error, theta = [], 0.0, self.grid.theta
-        for (law, count), rules in zip(self.book.lines, self.rules, strict=True):
+        for (law, count), rules in zip(self.capped.lines, self.rules, strict=True):
             found = [float(rule.rough().log_mgf(np.array([theta]))[0]) for rule in rules]
             at_theta = np.logaddexp(found[0], found[1])
             terms = bounded_exp(float(count.log_slope(np.array([at_theta]))[0]) + at_theta) if at_theta > NOTHING else 0
@@ -148,11 +154,11 @@ class Band:
             error += count.error + terms * (count.error_per_term + _EPSILON + _lumped(law, theta))
         return loads, error
 
-    def lines(self, atomic: bool) -> Iterator[tuple[Generating, list[Points], Terms]]:
+    def lines(self, atomic: bool) -> Iterator[tuple[Generating, list[Points], LineSpectra]]:
         """Each line's count, its points below and within the band, and their transforms on the grid."""
         grid = self.grid
         assert grid is not None
-        for (_, count), rules, loads in zip(self.book.lines, self.rules, self._loads[0], strict=True):
+        for (_, count), rules, loads in zip(self.capped.lines, self.rules, self._loads[0], strict=True):
             clock.check()
             points = []
             for rule, (log, number) in zip(rules, loads, strict=True):
@@ -162,9 +168,9 @@ class Band:
                 smooth = () if atomic else (rule.resolving(grid.period / grid.cells, grid.theta, floor),)
                 points.append(Points.joined(atoms, *smooth))
             below, within = (Spectrum.of(some, grid.theta, grid.period, grid.cells) for some in points)
-            yield count, points, Terms.of(below, within, [number for _, number in loads], bool(self.low))
+            yield count, points, LineSpectra.of(below, within, [number for _, number in loads], bool(self.low))
 
-    def wave_of(self, whole: Whole) -> Wave:
+    def characteristic_of(self, whole: Whole) -> Characteristic:
         assert self.grid is not None
         log_unit = max(float(whole.logs[0].real), NOTHING)
         logs = whole.logs - log_unit
@@ -174,20 +180,24 @@ class Band:
             values = np.where(is_small, -values * np.expm1(whole.gain * is_small), values - np.exp(logs + whole.gain))
             unit = max(abs(values[0]), TINY)
             values, log_unit = values / unit, log_unit + math.log(unit)
-        phases = np.minimum(np.abs(logs) + np.abs(self.grid.s.imag * self.book.threshold), 1 / _EPSILON)
-        return Wave(log_unit, values, _EPSILON * np.abs(values) * (phases + whole.magnitude + _ROUNDING_STEPS))
+        phases = np.minimum(np.abs(logs) + np.abs(self.grid.s.imag * self.capped.threshold), 1 / _EPSILON)
+        return Characteristic(
+            log_unit, values, _EPSILON * np.abs(values) * (phases + whole.magnitude + _ROUNDING_STEPS)
+        )
 
-    def _wave(self, grid: Grid, atomic: bool) -> Wave:
+    def _characteristic(self, grid: Grid, atomic: bool) -> Characteristic:
         total, gain = np.zeros((2, grid.cells // 2), dtype=complex)
-        log_none, log_ones = self.book.log_singles
-        singles, magnitude = Wave(NOTHING if self.low else log_none, np.ones(1), np.zeros(1)), 0.0
+        log_none, log_ones = self.capped.log_singles
+        singles, magnitude = Characteristic(NOTHING if self.low else log_none, np.ones(1), np.zeros(1)), 0.0
         for (count, _, terms), log_one in zip(self.lines(atomic), log_ones, strict=True):
             total += count.log_value(terms.logs)
             gain += count.log_gain(terms.logs, terms.drop) if self.low else 0.0
             magnitude += terms.magnitude
-            singles = singles.plus(Wave(log_one + terms.within.log_total, 1 + terms.within.change, np.zeros(1)))
+            singles = singles.plus(
+                Characteristic(log_one + terms.within.log_total, 1 + terms.within.change, np.zeros(1))
+            )
         self.wholes[atomic] = Whole(total, gain, magnitude)
-        return self.wave_of(self.wholes[atomic]).minus(singles)
+        return self.characteristic_of(self.wholes[atomic]).minus(singles)
 
     @cached_property
     def _comb_bounds(self) -> Bounds:
@@ -204,23 +214,23 @@ class Band:
             cumulants = cumulants + log_complement(np.fmin(self._cumulant(tilts, math.inf) - cumulants, 0.0))
         return Bounds(tilts, np.fmin(cumulants, np.inf))
 
-    def inverted(self, waves: dict[bool, Wave], threshold: float) -> Share:
+    def inverted(self, characteristics: dict[bool, Characteristic], threshold: float) -> Share:
         assert self.grid is not None
         share = Share(0.0)
-        for atomic, wave in waves.items():
+        for atomic, characteristic in characteristics.items():
             invert = self.grid.inverted_on_lattice if atomic else self.grid.inverted
-            share = share.plus(invert(wave, threshold, self.order))
+            share = share.plus(invert(characteristic, threshold, self.order))
         return share
 
     def at(self, threshold: float) -> Share:
         if (grid := self.grid) is None:
             return Share(0.0, grid=bounded_exp(self.log_bound(threshold)))
-        share, width, comb = self.inverted(self._waves, threshold), grid.period / grid.cells, 0.0
-        if False in self._waves:
+        share, width, comb = self.inverted(self._characteristics, threshold), grid.period / grid.cells, 0.0
+        if False in self._characteristics:
             comb = bounded_exp(float(self._comb_bounds.logs(threshold - width, self.order).min()))
         tooth = abs(share.density) * width * (1 if self.order == 1 else grid.theta * width)
-        log_unit = max(wave.log_unit for wave in self._waves.values())
-        common = _EPSILON * (abs(log_unit) + grid.theta * abs(self.book.threshold)) if share.value else 0.0
+        log_unit = max(characteristic.log_unit for characteristic in self._characteristics.values())
+        common = _EPSILON * (abs(log_unit) + grid.theta * abs(self.capped.threshold)) if share.value else 0.0
         return share._replace(
             grid=share.grid + tooth * min(comb / max(abs(share.value), TINY), 1.0),
             aliasing=bounded_exp(self.bounds.log_aliasing(threshold, self.order, grid.theta, grid.period)),
@@ -229,4 +239,4 @@ class Band:
 
     def halves(self) -> list["Band"]:
         middle = math.sqrt(self.low * self.high) if self.low else self.high / 2
-        return [Band(self.book, middle, self.high, self.order), Band(self.book, self.low, middle, self.order)]
+        return [Band(self.capped, middle, self.high, self.order), Band(self.capped, self.low, middle, self.order)]

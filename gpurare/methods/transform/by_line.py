@@ -11,9 +11,9 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 from gpurare.methods.transform.band import Band
-from gpurare.methods.transform.book import Book
+from gpurare.methods.transform.capped import CappedTotal
+from gpurare.methods.transform.characteristic import Characteristic, Grid
 from gpurare.methods.transform.rule import Points, Spectrum, change_of
-from gpurare.methods.transform.wave import Grid, Wave
 
 
 def _slope(points: Points, spectrum: Spectrum, grid: Grid) -> Any:
@@ -22,12 +22,12 @@ def _slope(points: Points, spectrum: Spectrum, grid: Grid) -> Any:
     return weights.sum() + change_of(weights, points.x * (grid.cells / grid.period), grid.cells)[0]
 
 
-def _waves(band: Band, grid: Grid, atomic: bool) -> Any:
+def _characteristics(band: Band, grid: Grid, atomic: bool) -> Any:
     """Each line's, one after the other."""
     whole = band.wholes[atomic]
-    base = band.wave_of(whole)
+    base = band.characteristic_of(whole)
     lower = np.exp(whole.logs + whole.gain - base.log_unit) if band.low else None
-    for (count, points, terms), log_one in zip(band.lines(atomic), band.book.log_singles[1], strict=True):
+    for (count, points, terms), log_one in zip(band.lines(atomic), band.capped.log_singles[1], strict=True):
         log_slope, factors, slope = count.log_slope(terms.logs), [], 0.0
         for some, spectrum in zip(points, terms[:2], strict=True):
             slope = _slope(some, spectrum, grid) if len(some.x) else 0.0
@@ -37,24 +37,29 @@ def _waves(band: Band, grid: Grid, atomic: bool) -> Any:
         if lower is not None:
             change = count.others.log_gain(terms.logs, terms.drop) - count.log_gain(terms.logs, terms.drop)
             values = values + np.where(lower != 0, lower * (within - below * np.expm1(change)), 0.0)
-        wave = Wave(base.log_unit, values, base.noise * np.abs(below + within) + np.finfo(float).eps * np.abs(values))
-        yield wave.minus(Wave(log_one + terms.within.log_total, slope, np.zeros(1)))
+        characteristic = Characteristic(
+            base.log_unit, values, base.noise * np.abs(below + within) + np.finfo(float).eps * np.abs(values)
+        )
+        yield characteristic.minus(Characteristic(log_one + terms.within.log_total, slope, np.zeros(1)))
 
 
 def in_band(band: Band, threshold: float) -> Floats:
     """(2, lines): the values, and the errors that they have beyond the relative one of the tail."""
     if band.grid is None:
-        return np.zeros((2, len(band.book.lines)))
-    kinds = [False] * (band.book.is_smooth_anywhere or not band.grid.teeth) + [True] * (band.grid.teeth > 0)
-    by_kind = zip(*(_waves(band, band.grid, atomic) for atomic in kinds), strict=True)
-    shares = [band.inverted(band.apart(dict(zip(kinds, waves, strict=True))), threshold) for waves in by_kind]
+        return np.zeros((2, len(band.capped.lines)))
+    kinds = [False] * (band.capped.is_smooth_anywhere or not band.grid.teeth) + [True] * (band.grid.teeth > 0)
+    by_kind = zip(*(_characteristics(band, band.grid, atomic) for atomic in kinds), strict=True)
+    shares = [
+        band.inverted(band.apart(dict(zip(kinds, characteristics, strict=True))), threshold)
+        for characteristics in by_kind
+    ]
     return np.array([(share.value, share.error) for share in shares]).T
 
 
-def outside_bands(book: Book, threshold: float) -> Floats:
+def outside_bands(capped: CappedTotal, threshold: float) -> Floats:
     """(lines,): from the outcomes with a term past its cap, or with only one."""
-    values = book.means_beyond.copy() if book.chance_beyond else np.zeros(len(book.lines))
-    for k, ((law, _), log_one, cap) in enumerate(zip(book.lines, book.log_singles[1], book.caps, strict=True)):
+    values = capped.means_beyond.copy() if capped.chance_beyond else np.zeros(len(capped.lines))
+    for k, ((law, _), log_one, cap) in enumerate(zip(capped.lines, capped.log_singles[1], capped.caps, strict=True)):
         if (weight := math.exp(log_one)) and math.isfinite(values[k]):
             first, last = (law.stop_loss(x) + x * math.exp(law.log_tail(x)) for x in (threshold, cap))
             values[k] += weight * (first - last)

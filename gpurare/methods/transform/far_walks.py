@@ -92,16 +92,16 @@ class FarWalk:
         return (cubes / 3 + (float(weights * points @ points) + 1) * a * rate) * a * (a / self.fall)
 
     @staticmethod
-    def _with_slope(solving: Solving, b: float, span: float, rtol: float, excess: bool) -> Floats | None:
+    def _with_slope(solving: Solving, b: float, span: float, rtol: float, is_stop_loss: bool) -> Floats | None:
         """The value at b and its error, then minus its derivative and the error of that."""
-        found = [solving.at(x, rtol, excess, quick=True) for x in (b + span, b, b - span)]
+        found = [solving.at(x, rtol, is_stop_loss, quick=True) for x in (b + span, b, b - span)]
         if not all(solution.value > solution.error for solution in found):
             return None
         (value, error, _), relative = found[1], sum(solution.error / solution.value for solution in found)
         right, left = np.diff(np.log([solution.value for solution in found])) / span
         return np.array([value, error, value * (left + right) / 2, value * (abs(left - right) + relative / span)])
 
-    def __call__(self, b: float, rtol: float, excess: bool) -> Solution | None:
+    def __call__(self, b: float, rtol: float, is_stop_loss: bool) -> Solution | None:
         """None unless it meets the tolerance."""
         if b < _FAR_STEPS * self.fall:
             return None
@@ -111,7 +111,7 @@ class FarWalk:
         span = max(_SPANS[0] * b, _SHIFTS_IN_SPAN * (abs(near) + 2 * abs(pair)))
         if span > _SPANS[1] * b:
             return None
-        one, two = (self._with_slope(solving, b, span, rtol / _TIGHTER, excess) for solving in self._sums)
+        one, two = (self._with_slope(solving, b, span, rtol / _TIGHTER, is_stop_loss) for solving in self._sums)
         if one is None or two is None or not min(one[2], two[2]) > 0:
             return None
         (value, error, slope, slope_error), (_, _, pair_slope, pair_error) = one.tolist(), two.tolist()

@@ -1,4 +1,4 @@
-"""Refines the bands of one or more books until their errors add up to less than the tolerance."""
+"""Refines the bands of one or more totals until their errors add up to less than the tolerance."""
 
 import math
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from gpurare.core import clock
 from gpurare.core.limits import MIN_PROBABILITY
 from gpurare.methods.base import Solution
 from gpurare.methods.transform.band import Band
-from gpurare.methods.transform.book import Book
-from gpurare.methods.transform.wave import Share
+from gpurare.methods.transform.capped import CappedTotal
+from gpurare.methods.transform.characteristic import Share
 
 _FIRST_CELLS = 2**10
 _DIGITS = 25.0  # natural ones, by which aliasing lies below Chernoff's bound at first
@@ -35,25 +35,27 @@ _OBSTACLES = {
 Known = Callable[[float], tuple[float, float]]  # at a threshold, a part of the answer and its error
 
 
-def _first_bands(book: Book, order: int) -> list[Band]:
+def _first_bands(capped: CappedTotal, order: int) -> list[Band]:
     """One, unless a heavy left tail has put the caps far above the threshold."""
-    lowest = 2 * max(abs(book.threshold - book.centre), book.spread) / book.widest_gap
+    lowest = 2 * max(abs(capped.threshold - capped.centre), capped.spread) / capped.widest_gap
     lowest = lowest if lowest < _FAR_CAP else 1.0
     heights = np.geomspace(1.0, lowest, math.ceil(-math.log(lowest, _SCALES)) + 1)
-    return [Band(book, low, high, order) for high, low in pairwise([*heights.tolist(), 0.0])]
+    return [Band(capped, low, high, order) for high, low in pairwise([*heights.tolist(), 0.0])]
 
 
 class Inversion:
     """Built for one threshold, it serves those near it at the cost of a dot product."""
 
-    def __init__(self, books: list[Book], order: int, known: Known, highest: float = math.inf):
-        self.books, self.order, self._known = books, order, known
-        self.highest = min([highest, *(book.highest_threshold for book in books)])
-        self.bands = [band for book in books for band in _first_bands(book, order)]
+    def __init__(self, totals: list[CappedTotal], order: int, known: Known, highest: float = math.inf):
+        self.totals, self.order, self._known = totals, order, known
+        self.highest = min([highest, *(capped.highest_threshold for capped in totals)])
+        self.bands = [band for capped in totals for band in _first_bands(capped, order)]
 
     def _shares(self, threshold: float) -> list[Share]:
         """That of the known parts, and then each band's."""
-        value, error = np.sum([self._known(threshold), *(book.known(threshold, self.order) for book in self.books)], 0)
+        value, error = np.sum(
+            [self._known(threshold), *(capped.known(threshold, self.order) for capped in self.totals)], 0
+        )
         return [Share(float(value), tables=float(error)), *(band.at(threshold) for band in self.bands)]
 
     def at(self, threshold: float, rtol: float, shares: list[Share] | None = None) -> Solution:

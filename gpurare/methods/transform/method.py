@@ -14,12 +14,12 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
 from gpurare.laws.generating import Listed
 from gpurare.methods.base import Shortcut, Solution, Solver, Solving
-from gpurare.methods.transform.book import Book, Line
 from gpurare.methods.transform.by_line import in_band, outside_bands
+from gpurare.methods.transform.capped import CappedTotal, Compound
 from gpurare.methods.transform.far_walks import FarWalk
 from gpurare.methods.transform.inversion import Inversion
 from gpurare.problems.base import Kind, Problem
-from gpurare.problems.portfolios import PortfolioGoal, PortfolioProblem
+from gpurare.problems.portfolios import PortfolioEstimand, PortfolioProblem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
 
@@ -34,34 +34,34 @@ def _listed_for(problem: SumProblem | PortfolioProblem, threshold: float) -> flo
     return min(threshold + _HEADROOM * abs(threshold), (threshold + problem.support[1]) / 2)
 
 
-def _portfolio_goal(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> PortfolioGoal:
-    return PortfolioGoal(
+def _portfolio_estimand(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> PortfolioEstimand:
+    return PortfolioEstimand(
         problem, np.array([_listed_for(problem, threshold)]), order == 2, rtol, closed_are_listed=False
     )
 
 
 def _portfolio_inversion(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> Inversion:
-    goal, books = _portfolio_goal(problem, threshold, rtol, order), []
-    for ranges in goal.books:
+    estimand, totals = _portfolio_estimand(problem, threshold, rtol, order), []
+    for ranges in estimand.count_ranges:
         counts = [
             line.count.generating if own is None else Listed(own)
             for line, own in zip(problem.lines, ranges, strict=True)
         ]
-        books.append(
-            Book(
-                tuple(Line(line.law, count) for line, count in zip(problem.lines, counts, strict=True) if count),
+        totals.append(
+            CappedTotal(
+                tuple(Compound(line.law, count) for line, count in zip(problem.lines, counts, strict=True) if count),
                 threshold,
                 rtol,
             )
         )
-    if not any(goal.counts):
-        return Inversion(books, order, lambda _: (0.0, 0.0))
-    known, sure = float(goal.known[0]), float(replace(goal, excess=False).known[0]) if order == 2 else 0.0
+    if not any(estimand.counts):
+        return Inversion(totals, order, lambda _: (0.0, 0.0))
+    known, sure = float(estimand.known[0]), float(replace(estimand, is_stop_loss=False).known[0]) if order == 2 else 0.0
     return Inversion(
-        books,
+        totals,
         order,
-        lambda b: (known + sure * (goal.threshold - b), float(goal.dropped[0]) + Listed.error * known),
-        goal.threshold,
+        lambda b: (known + sure * (estimand.threshold - b), float(estimand.dropped[0]) + Listed.error * known),
+        estimand.threshold,
     )
 
 
@@ -70,18 +70,20 @@ def _inversion(problem: SumProblem | PortfolioProblem, threshold: float, rtol: f
         return _portfolio_inversion(problem, threshold, rtol, order)
     law, closed = problem.law, problem.count.generating
     if closed is not None:
-        return Inversion([Book((Line(law, closed),), threshold, rtol)], order, lambda _: (0.0, 0.0))
+        return Inversion([CappedTotal((Compound(law, closed),), threshold, rtol)], order, lambda _: (0.0, 0.0))
     highest = _listed_for(problem, threshold)
-    goal = problem.goal(np.array([highest]), order == 2, rtol)
+    estimand = problem.estimand(np.array([highest]), order == 2, rtol)
 
     def known(threshold: float) -> tuple[float, float]:
-        there = replace(goal, thresholds=np.array([threshold]))
+        there = replace(estimand, thresholds=np.array([threshold]))
         value = float(there.up_to_one_term[0])
         one_term = max(value - float(there.known[0]), 0.0)
         return value, there.dropped + value * Listed.error + one_term * float(law.error_at(there.thresholds)[0])
 
-    ranges = [some.counts for some in goal.by_count(2) if not some.counts.is_empty]
-    return Inversion([Book((Line(law, Listed(counts)),), threshold, rtol) for counts in ranges], order, known, highest)
+    ranges = [some.counts for some in estimand.by_count(2) if not some.counts.is_empty]
+    return Inversion(
+        [CappedTotal((Compound(law, Listed(counts)),), threshold, rtol) for counts in ranges], order, known, highest
+    )
 
 
 class _Solving(Solving):
@@ -89,8 +91,8 @@ class _Solving(Solving):
         self.problem = problem
         self._recent: list[tuple[Inversion, float, float]] = []  # with the tolerance asked for, and the error reached
 
-    def at(self, threshold: float, rtol: float, excess: bool = False, quick: bool = False) -> Solution:
-        order, threshold = 1 + excess, threshold if excess else self.problem.nudged(threshold)
+    def at(self, threshold: float, rtol: float, is_stop_loss: bool = False, quick: bool = False) -> Solution:
+        order, threshold = 1 + is_stop_loss, threshold if is_stop_loss else self.problem.nudged(threshold)
         with np.errstate(all="ignore"):
             for inversion, asked, reached in self._recent:
                 if inversion.order == order and threshold <= inversion.highest:
@@ -106,23 +108,23 @@ class _Solving(Solving):
             (inversion, math.inf if quick else rtol, found.error / max(found.value, TINY)),
             *self._recent[: _KEPT - 1],
         ]
-        if not excess and found.value + found.error < 2 * MIN_PROBABILITY and found.value < MIN_PROBABILITY:
+        if not is_stop_loss and found.value + found.error < 2 * MIN_PROBABILITY and found.value < MIN_PROBABILITY:
             raise too_small()
-        if found.obstacle and not excess:
+        if found.obstacle and not is_stop_loss:
             self.problem.refuse_if_too_shallow(threshold, found.value)
         return found
 
     def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
         assert isinstance(self.problem, PortfolioProblem)
         threshold, wanted = self.problem.nudged(threshold), rtol / 2
-        goal = replace(_portfolio_goal(self.problem, threshold, rtol, 1), by_line=True)
+        estimand = replace(_portfolio_estimand(self.problem, threshold, rtol, 1), by_line=True)
         with np.errstate(all="ignore"):
             inversion = _portfolio_inversion(self.problem, threshold, wanted / _TIGHTER, 1)
             for _ in range(_MOST_ROUNDS):
                 tail = inversion.refine(threshold, wanted, _MOST_CELLS)
                 values, errors = np.sum([in_band(band, threshold) for band in inversion.bands], axis=0)
-                values += goal.known[1:] + sum(outside_bands(book, threshold) for book in inversion.books)
-                errors += goal.dropped[1:] + np.abs(values) * tail.error / max(tail.value, TINY)
+                values += estimand.known[1:] + sum(outside_bands(capped, threshold) for capped in inversion.totals)
+                errors += estimand.dropped[1:] + np.abs(values) * tail.error / max(tail.value, TINY)
                 if tail.obstacle or not (errors > rtol * np.abs(values)).any():
                     break
                 wanted = min(wanted, tail.error / tail.value) / _TIGHTER
@@ -157,8 +159,8 @@ class Transform(Solver):
     """
 
     name = "transform"
-    reach = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO)
-    gives_excess = True
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO)
+    gives_stop_loss = True
 
     def prepare(self, problem: SumProblem | PortfolioProblem) -> Solving:
         return _Solving(problem)

@@ -75,14 +75,14 @@ class Rule(NamedTuple):
         return cls(law, edges, _gauss_points(law, edges), atoms, rough)
 
     def rough(self, frequency: float = 0.0) -> Points:
-        """With a `frequency`, the part that is too narrow for such waves to average out."""
+        """With a `frequency`, the part that is too narrow for such oscillations to average out."""
         if math.isinf(frequency) or self.law.smooth is None:
             return self.rough_atoms
         x, log_weights = self.smooth
         if frequency:
             mesh = self.law.smooth.mesh  # over whose intervals the density is smooth, however the rule cuts them
             widths = np.diff(mesh)[np.searchsorted(mesh, self.edges[:-1], side="right") - 1]
-            # A uniform law of width w has the variance w^2 / 12, and damps a wave as a normal law with it would.
+            # A uniform law of width w has the variance w^2 / 12, and damps oscillations as a normal law with it does.
             log_weights = log_weights - np.minimum(frequency * widths, 1e50)[:, None] ** 2 / 24
         return Points.joined(Points(x, log_weights), self.rough_atoms)
 

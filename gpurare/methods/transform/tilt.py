@@ -46,7 +46,7 @@ class Bounds(NamedTuple):
         return cls(tilts, cumulants)
 
     def logs(self, threshold: float, order: int) -> Floats:
-        """Bounds on the log tail (order 1) or the log excess (order 2), since x <= e^(t x - 1) / t."""
+        """Bounds on the log tail (order 1) or the log stop-loss (order 2), since x <= e^(t x - 1) / t."""
         return self.cumulants - self.tilts * threshold - (order - 1) * (1 + np.log(self.tilts))
 
     def choice(self, threshold: float, order: int, digits: float) -> tuple[float, float]:

@@ -1,9 +1,9 @@
-"""A straight line, such as a boundary that moves with the step. Mirrors `Line` in kernels/tables.cuh."""
+"""A straight line, such as a boundary that moves with the step. Mirrors `Ramp` in kernels/tables.cuh."""
 
 from typing import Any, NamedTuple
 
 
-class Line(NamedTuple):
+class Ramp(NamedTuple):
     start: float
     slope: float = 0.0
 

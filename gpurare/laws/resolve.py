@@ -1,4 +1,4 @@
-"""The door for anything that stands for a law: a SciPy distribution, a number, or one of our own."""
+"""Makes tables of anything that stands for a law: a SciPy distribution, a number, or one of our own."""
 
 import math
 import numbers
@@ -13,11 +13,11 @@ from gpurare.core.records import Record
 from gpurare.errors import InputError
 from gpurare.laws import count_law, scipy_laws
 from gpurare.laws.calls import Memory
+from gpurare.laws.components import Components
 from gpurare.laws.count_law import CountLaw
-from gpurare.laws.discrete import discrete_parts
+from gpurare.laws.discrete import discrete_components
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import merged
-from gpurare.laws.parts import Parts
 
 _LARGEST = 1e280  # a table's limit
 _WHOLE = 1e-9  # the rounding that a layer's shift may leave in a count
@@ -31,11 +31,11 @@ class Composite:
         """The laws that it is made from."""
         raise NotImplementedError
 
-    def terms(self) -> Hashable:
+    def parameters(self) -> Hashable:
         """All else that defines it."""
         raise NotImplementedError
 
-    def combined(self, parts: list[Parts]) -> Parts:
+    def combined(self, components: list[Components]) -> Components:
         """From those of its ingredients."""
         raise NotImplementedError
 
@@ -46,7 +46,7 @@ class Composite:
 
 class _Made(NamedTuple):
     key: Hashable  # equal for equal laws, and changed when a user's law is
-    parts: Parts
+    components: Components
 
 
 def is_law(value: Any) -> bool:
@@ -89,20 +89,20 @@ def _remembered(key: Hashable, source: Any, build: Any) -> Any:
 
 def _made_of(value: Any) -> _Made:
     if isinstance(value, float):
-        return _Made(value, Parts.atom(value))
+        return _Made(value, Components.atom(value))
     if isinstance(value, Composite):
         inner = [_made_of(law) for law in value.ingredients()]
-        key = (type(value).__name__, value.terms(), *(made.key for made in inner))
-        return _Made(key, _remembered(key, inner, lambda: value.combined([made.parts for made in inner])))
+        key = (type(value).__name__, value.parameters(), *(made.key for made in inner))
+        return _Made(key, _remembered(key, inner, lambda: value.combined([made.components for made in inner])))
     if scipy_laws.is_discrete(value):
-        parts = discrete_parts(value)
-        return _Made(("listed", id(parts)), parts)
+        components = discrete_components(value)
+        return _Made(("listed", id(components)), components)
     law = scipy_laws.law_of(value)
-    return _Made(law, Parts.of(law))
+    return _Made(law, Components.of(law))
 
 
-def parts_of(value: Any) -> Parts:
-    return _made_of(value).parts
+def components_of(value: Any) -> Components:
+    return _made_of(value).components
 
 
 def law_of(value: Any) -> Law:
@@ -110,19 +110,19 @@ def law_of(value: Any) -> Law:
     if scipy_laws.is_distribution(value) and not scipy_laws.is_discrete(value):
         return scipy_laws.law_of(value)
     made = _made_of(value)
-    law: Law = _remembered((Law, made.key), made, lambda: made.parts.law(describe(value)))
+    law: Law = _remembered((Law, made.key), made, lambda: made.components.law(describe(value)))
     return law
 
 
-def _as_count(name: str, parts: Parts) -> CountLaw:
-    values, masses = merged(parts.values.round(), parts.masses)
+def _as_count(name: str, components: Components) -> CountLaw:
+    values, masses = merged(components.values.round(), components.masses)
     if (
-        not all(piece.is_discrete for piece in parts.pieces)
-        or (np.abs(parts.values.round() - parts.values) > _WHOLE).any()
+        not all(piece.is_discrete for piece in components.pieces)
+        or (np.abs(components.values.round() - components.values) > _WHOLE).any()
     ):
         raise InputError(f"the count {name} takes values that are not whole numbers")
-    low = min([*values[:1].tolist(), *(piece.low + 0.5 for piece in parts.pieces)])
-    high = max([*values[-1:].tolist(), *(piece.high for piece in parts.pieces)])
+    low = min([*values[:1].tolist(), *(piece.low + 0.5 for piece in components.pieces)])
+    high = max([*values[-1:].tolist(), *(piece.high for piece in components.pieces)])
     if low < 0:
         raise InputError(f"the count {name} can be negative: its support starts at {low:g}")
     if not len(values) or values[-1] > MAX_COUNT:
@@ -133,12 +133,12 @@ def _as_count(name: str, parts: Parts) -> CountLaw:
     def log_pmf(counts: Floats) -> Floats:
         place = np.minimum(np.searchsorted(values, counts), len(values) - 1)
         logs = np.where(values[place] == counts, np.log(masses[place]), -np.inf)
-        for piece in parts.pieces:
+        for piece in components.pieces:
             logs = np.logaddexp(logs, piece.log_density(np.asarray(counts, dtype=float)))
         return logs
 
     last = math.floor(high) if math.isfinite(high) else high
-    return CountLaw(name, log_pmf, int(low), last, int(values[masses.argmax()]), has_gaps=not parts.pieces)
+    return CountLaw(name, log_pmf, int(low), last, int(values[masses.argmax()]), has_gaps=not components.pieces)
 
 
 def count_law_of(value: Any) -> CountLaw:
@@ -146,7 +146,7 @@ def count_law_of(value: Any) -> CountLaw:
     if not isinstance(value, Composite):
         return count_law.count_law_of(value)
     made = _made_of(value)
-    law: CountLaw = _remembered((CountLaw, made.key), made, lambda: _as_count(describe(value), made.parts))
+    law: CountLaw = _remembered((CountLaw, made.key), made, lambda: _as_count(describe(value), made.components))
     return law
 
 

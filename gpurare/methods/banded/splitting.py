@@ -7,8 +7,8 @@ import numpy as np
 from gpurare.core.arrays import Floats, Ints, log_complement
 from gpurare.methods.banded.bands import Bands
 from gpurare.methods.banded.tilts import NEGLIGIBLE, Profile
-from gpurare.methods.shared.line import Line
-from gpurare.problems.sums import SumGoal
+from gpurare.methods.shared.ramp import Ramp
+from gpurare.problems.sums import SumEstimand
 
 _OUTLIER = 1.5  # the log of a replicate, over its mean, from which it skews a sample
 _MINOR = 4.0  # a band with e^-4 of the largest one's mean is not worth a second stratum
@@ -19,20 +19,20 @@ _MOST_SIZES = 128  # counts at which that is done
 _NOTHING = -1e250  # a logarithm of 0 that can still be added to
 
 
-class Stratum(NamedTuple):
+class TiltedBand(NamedTuple):
     band: int
     theta: float
     log_bound: float  # rough, on its root mean square
     matters: bool
-    left_to_other: Line = Line(0.0)  # at each sum, the log odds of the band's other stratum, if it has one
+    left_to_other: Ramp = Ramp(0.0)  # at each sum, the log odds of the band's other stratum, if it has one
 
 
-def _split(profile: Profile, band: int, alone: int, steepest: int) -> list[Stratum]:
+def _split(profile: Profile, band: int, alone: int, steepest: int) -> list[TiltedBand]:
     """A band as two strata that share each sum by their densities there; none if that gains nothing.
 
     This is Veach's balance heuristic. With q_g and q_s the densities of S under a gentle and a steep tilt, the
     gentle stratum keeps the share q_g / (q_g + q_s e^-handicap) of each outcome. The log of q_s / q_g is a
-    straight line in S, so the kernel needs only its `Line`. `alone` and `steepest` index the profile's tilts.
+    straight line in S, so the kernel needs only its `Ramp`. `alone` and `steepest` index the profile's tilts.
     """
     log_ratios = profile.log_ratios()[..., band]  # (tilts, sums), as are the two below
     log_densities, log_values = profile.log_masses[:, band] - log_ratios, profile.log_payoffs[:, band] + log_ratios
@@ -56,14 +56,14 @@ def _split(profile: Profile, band: int, alone: int, steepest: int) -> list[Strat
         return []
     pair = [gentle[best], steep[best]]
     thetas, cumulants = profile.tilts[pair], profile.cumulants[pair, band]
-    odds = Line(cumulants[0] - cumulants[1] - handicap[best], thetas[1] - thetas[0])
+    odds = Ramp(cumulants[0] - cumulants[1] - handicap[best], thetas[1] - thetas[0])
     return [
-        Stratum(band, thetas[0], gentle_bound[best], True, odds),
-        Stratum(band, thetas[1], steep_bound[best], True, Line(-odds.start, -odds.slope)),
+        TiltedBand(band, thetas[0], gentle_bound[best], True, odds),
+        TiltedBand(band, thetas[1], steep_bound[best], True, Ramp(-odds.start, -odds.slope)),
     ]
 
 
-def strata_of(profile: Profile, best: Ints, log_bounds: Floats, others: float) -> list[Stratum]:
+def tilted_bands(profile: Profile, best: Ints, log_bounds: Floats, others: float) -> list[TiltedBand]:
     """One for each band, or two where one tilt would leave a shift of the whole sum to rare, large weights.
 
     `others` is the typical number of terms beside the largest.
@@ -72,29 +72,29 @@ def strata_of(profile: Profile, best: Ints, log_bounds: Floats, others: float) -
     log_shares = profile.log_masses + profile.log_payoffs  # (sums, bands): what each sum adds to its band's mean
     log_means = np.fmax.reduce(log_shares, axis=0)  # (bands,)
     # Each band's mean beside the largest. The profile leaves out the division by J, which in the bottom band is n - 1.
-    log_parts = log_means - np.log(np.where(np.arange(len(best)), 1.0, others))
-    log_parts -= np.fmax.reduce(log_parts)
+    log_strata = log_means - np.log(np.where(np.arange(len(best)), 1.0, others))
+    log_strata -= np.fmax.reduce(log_strata)
     for band, (tilt, log_bound) in enumerate(zip(best, log_bounds, strict=True)):
         steepest, two = int(log_ratios[:, -1, band].argmin()), []  # the tilt that aims at the kink
         log_values = log_ratios[tilt, :, band] + profile.log_payoffs[:, band] - log_means[band]  # (sums,)
-        matters = log_shares[:, band] - log_means[band] + log_parts[band] > -NEGLIGIBLE  # (sums,)
-        is_skewed = log_parts[band] > -_MINOR and matters[-1] and (log_values[matters] > _OUTLIER).any()
+        matters = log_shares[:, band] - log_means[band] + log_strata[band] > -NEGLIGIBLE  # (sums,)
+        is_skewed = log_strata[band] > -_MINOR and matters[-1] and (log_values[matters] > _OUTLIER).any()
         if is_skewed and steepest > tilt and band < len(best) - 1:
             two = _split(profile, band, tilt, steepest)
-        found += two or [Stratum(band, profile.tilts[tilt], log_bound, log_bound > log_bounds.max() - NEGLIGIBLE)]
+        found += two or [TiltedBand(band, profile.tilts[tilt], log_bound, log_bound > log_bounds.max() - NEGLIGIBLE)]
     return found
 
 
-def count_importance(goal: SumGoal, bands: Bands, stratum: Stratum, least: float, sizes: Floats) -> Floats:
+def count_importance(estimand: SumEstimand, bands: Bands, aim: TiltedBand, least: float, sizes: Floats) -> Floats:
     """The log root mean square of a replicate given its count, for a normal tilted sum and the maximum `least`."""
-    band, theta = stratum.band, stratum.theta
+    band, theta = aim.band, aim.theta
     first, end = bands.edges[band : band + 2]
     mean, deviation = bands.tilted_moments(0, end, theta)
     forced, forced_deviation = bands.tilted_moments(first, end, theta)
     stride = len(sizes) // _MOST_SIZES + 1
     others = np.append(sizes[::stride], sizes[-1])[:, None] - 2
     sums = forced + others * mean + _DEVIATIONS * np.hypot(np.sqrt(others) * deviation, forced_deviation)
-    log_tails = goal.law.log_reaching(np.maximum(least, goal.threshold - sums))
-    log_tails -= np.logaddexp(0, stratum.left_to_other.at(sums))
+    log_tails = estimand.law.log_reaching(np.maximum(least, estimand.threshold - sums))
+    log_tails -= np.logaddexp(0, aim.left_to_other.at(sums))
     logs = np.maximum((log_tails - theta * sums - _DEVIATIONS**2 / 4).max(axis=1), _NOTHING)
     return logs[:-1] if stride == 1 else np.repeat(np.maximum(logs[:-1], logs[1:]), stride)[: len(sizes)]

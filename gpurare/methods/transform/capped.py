@@ -25,15 +25,15 @@ _FLOOR_TILTS = np.geomspace(1, 1e3, 10)  # over the spread, or the depth at whic
 _GENTLEST = 1e-12  # over the problem's length
 
 
-class Line(NamedTuple):
+class Compound(NamedTuple):
     law: Law
     generating: Generating  # of the count
 
 
-class Book:
+class CappedTotal:
     """The event that some term passes its cap is taken to imply S > b, and is known exactly."""
 
-    def __init__(self, lines: tuple[Line, ...], threshold: float, rtol: float):
+    def __init__(self, lines: tuple[Compound, ...], threshold: float, rtol: float):
         self.lines, self.threshold = lines, threshold
         self.log_total = sum(float(count.log_value(np.zeros(1))[0]) for _, count in lines)
         self._terms = np.array([count.mean / math.exp(count.log_value(np.zeros(1))[0]) for _, count in lines])
@@ -184,11 +184,11 @@ class Book:
         ]
         # Where a table ends before its cap, nothing says that a term past it suffices.
         risks = np.where(self.caps + self._floors >= threshold, math.exp(self._log_risk), 1.0)
-        shortfall = 1.0
+        deficit = 1.0
         if order == 2:  # how far below the threshold such a sum ends, times the risk
             pulls = sum(
                 n * law.reflected().stop_loss(-depth)
                 for (law, _), n, depth in zip(self.lines, self._terms, self._depths, strict=True)
             )
-            shortfall = self.length + self.widest_gap + pulls / math.exp(self._log_risk)
-        return passing * float(shares @ errors) + self.chance_beyond * float(shares @ risks) * shortfall
+            deficit = self.length + self.widest_gap + pulls / math.exp(self._log_risk)
+        return passing * float(shares @ errors) + self.chance_beyond * float(shares @ risks) * deficit

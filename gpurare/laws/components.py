@@ -16,6 +16,7 @@ from gpurare.core.arrays import Floats, log_complement, log_sum_exp
 from gpurare.laws.fit.source import tabulate_tails
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
+from gpurare.laws.smooth import SmoothLaw
 
 _NARROW, _WIDE = 1e-3, 0.3  # falls of the log tail: below the first a difference loses digits, and the density serves
 _POINTS, _WEIGHTS = legendre.leggauss(4)
@@ -27,7 +28,7 @@ _NONE = np.empty(0)
 class Piece(NamedTuple):
     """The density e^log_weight f(x - shift) on low < x <= high, where f is that of a smooth law."""
 
-    law: Law
+    law: SmoothLaw
     log_weight: float
     low: float
     high: float
@@ -77,7 +78,7 @@ class Piece(NamedTuple):
         return self._replace(low=max(low, self.low), high=min(high, self.high))
 
 
-class Parts(NamedTuple):
+class Components(NamedTuple):
     """Their masses need not add up to 1."""
 
     pieces: tuple[Piece, ...] = ()
@@ -88,15 +89,15 @@ class Parts(NamedTuple):
     largest_observation: float = -math.inf
 
     @classmethod
-    def of(cls, law: Law) -> "Parts":
+    def of(cls, law: SmoothLaw) -> "Components":
         return cls((Piece(law, 0.0, law.low, law.high),))
 
     @classmethod
-    def atom(cls, value: float, mass: float = 1.0, error: float = 0.0) -> "Parts":
+    def atom(cls, value: float, mass: float = 1.0, error: float = 0.0) -> "Components":
         return cls((), np.array([value]), np.array([mass]), error=error) if mass else cls()
 
     @classmethod
-    def joined(cls, several: list["Parts"]) -> "Parts":
+    def joined(cls, several: list["Components"]) -> "Components":
         pieces, values, masses, ends, errors, largest = zip(*several, strict=True)
         span = min(low for low, _ in ends), max(high for _, high in ends)
         return cls(sum(pieces, ()), np.concatenate(values), np.concatenate(masses), span, max(errors), max(largest))
@@ -105,23 +106,23 @@ class Parts(NamedTuple):
     def mass(self) -> float:
         return float(self.masses.sum()) + sum(math.exp(piece.log_mass) for piece in self.pieces)
 
-    def times(self, factor: float) -> "Parts":
+    def times(self, factor: float) -> "Components":
         if not factor:
-            return Parts()
+            return Components()
         pieces = tuple(piece._replace(log_weight=piece.log_weight + math.log(factor)) for piece in self.pieces)
         return self._replace(pieces=pieces, masses=self.masses * factor)
 
-    def between(self, low: float, high: float) -> "Parts":
+    def between(self, low: float, high: float) -> "Components":
         """On low < x <= high."""
         if not low < high:
-            return Parts()
+            return Components()
         pieces = [piece for piece in (piece.cut(low, high) for piece in self.pieces) if piece.log_mass > _LOG_NOTHING]
         kept = (self.values > low) & (self.values <= high)
         ends = self.ends[0] if low == -math.inf else math.inf, self.ends[1] if high == math.inf else -math.inf
         largest = self.largest_observation if low < self.largest_observation <= high else -math.inf
-        return Parts(tuple(pieces), self.values[kept], self.masses[kept], ends, self.error, largest)
+        return Components(tuple(pieces), self.values[kept], self.masses[kept], ends, self.error, largest)
 
-    def lumped(self, value: float) -> "Parts":
+    def lumped(self, value: float) -> "Components":
         """All of it as one atom."""
         errors = [
             piece.law.error_at(np.array([piece.low - piece.shift]))[0]
@@ -129,9 +130,9 @@ class Parts(NamedTuple):
             if piece.low > piece.law.centre + piece.shift
         ]
         bulk = [piece.law.bulk_error for piece in self.pieces]
-        return Parts.atom(value, self.mass, float(max([self.error, *errors, *bulk])))
+        return Components.atom(value, self.mass, float(max([self.error, *errors, *bulk])))
 
-    def shifted(self, by: float) -> "Parts":
+    def shifted(self, by: float) -> "Components":
         pieces = tuple(p._replace(low=p.low + by, high=p.high + by, shift=p.shift + by) for p in self.pieces)
         return self._replace(pieces=pieces, values=self.values + by, largest_observation=self.largest_observation + by)
 
@@ -152,7 +153,7 @@ def _marks(piece: Piece, most: int) -> Floats:
     return knots[:: len(knots) // most + 1]
 
 
-def _smooth_law(name: str, pieces: tuple[Piece, ...]) -> Law:
+def _smooth_law(name: str, pieces: tuple[Piece, ...]) -> SmoothLaw:
     first, reach = pieces[0], min(piece.reach for piece in pieces if piece.reach < piece.high or piece is pieces[0])
     if len(pieces) == 1 and (first.low, first.high) == (first.law.low + first.shift, first.law.high + first.shift):
         law = first.law.affine(1.0, first.shift)
