@@ -11,8 +11,7 @@ KERNELS := $(shell find kernels -type f)
 .PHONY: demo test test-ptx test-gpu lint docs bench
 
 demo: $(VENV)/.for-demo
-	$(BIN)/gpurare tail "Sum(lognorm(s=2), poisson(mu=100))" 1e5 1e7
-	$(BIN)/gpurare risk "Sum(lognorm(s=2), poisson(mu=100))" 0.999
+	$(BIN)/python examples/demo.py
 
 test: test-ptx
 	$(PYTEST)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpurare.core.moments import Moments
 from gpurare.core.plan import Plan, Stratum
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate
+from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import Settings, method_of
 from gpurare.measures.answers import TAIL, estimates
 from gpurare.methods.base import Simulator
@@ -26,6 +28,8 @@ from gpurare.text.expression import parse_model
 AGREEMENT = 1e-9
 _MOST_ERRORS_OFF = 4.5
 _SIMULATED_RTOL, _SOLVED_RTOL = 0.02, 1e-6
+_MOST_WORK = 2**31  # draws: over ten times what any case needs
+_ENDLESS = f"the estimate does not reach its tolerance within {_MOST_WORK:.0e} draws"
 _KEY, _FIRST = 0x9E3779B97F4A7C15, 2**32 - 5  # the replicates straddle a word boundary of the counter
 
 
@@ -69,7 +73,7 @@ class Finding(NamedTuple):
     errors_off: float  # from the known value, in standard errors
     replicates_per_second: float
     passed: bool
-    error: str | None = None
+    error: str | None = None  # why it failed
     errors_from_transform: float = math.nan  # where that method applies
 
 
@@ -80,7 +84,7 @@ def plan_of(method: object, model: object, threshold: float) -> Plan:
 
 
 def largest_difference(backend: Backend, *spans: Range) -> float:
-    """Between a back end and the oracle, over every replicate of each range and over its moments."""
+    """The largest relative difference from the oracle, over every replicate of each range and over its moments."""
     return max(_difference(backend, *pair) for pair in zip(spans, backend.moments(spans), strict=True))
 
 
@@ -111,30 +115,41 @@ def _errors_off(estimate: Estimate, value: float, error: float = 0.0) -> float:
     return (estimate.value - value) / max(math.hypot(estimate.standard_error, error), TINY)
 
 
+def _faults(estimate: Estimate, difference: float, off: float, apart: float) -> str | None:
+    """Every reason why a finding fails, or None if it passes."""
+    reasons = {
+        f"a replicate differs from the oracle's by {difference:.1e}": not difference <= AGREEMENT,
+        f"the estimate {estimate.value:.6g} is {off:+.1f} standard errors from the known value": not abs(off)
+        <= _MOST_ERRORS_OFF,
+        f"it is {apart:+.1f} standard errors from that of {SOLVER.name!r}": abs(apart) > _MOST_ERRORS_OFF,
+        f"its relative error is {estimate.relative_error:.2g}, above the tolerance": not estimate.converged,
+    }
+    return "; ".join([*(reason for reason, holds in reasons.items() if holds), *estimate.warnings]) or None
+
+
 def _finding(case: Case, name: str, device: int | None) -> Finding:
     backend, model = open_backend(name, device), parse_model(case.model)
 
     def estimate_by(method: str, rtol: float) -> Estimate:
-        settings = Settings.checked(method, rtol, max_seconds=10, backend=name, device=device, rng=1, progress=False)
-        return estimates(model, TAIL, [case.threshold], settings)[0]
+        """Its work is bounded and its time is not, so a busy machine gets the same verdict."""
+        settings = Settings.checked(method, rtol, max_seconds=None, backend=name, device=device, rng=1, progress=False)
+        return estimates(model, TAIL, [case.threshold], replace(settings, most_work=_MOST_WORK))[0]
 
     if case.method == SOLVER.name:
         solved = estimate_by(case.method, _SOLVED_RTOL)
-        off = _errors_off(solved, case.probability)
-        return Finding(case.method, case.model, name, 0.0, off, 0.0, abs(off) <= _MOST_ERRORS_OFF and solved.converged)
+        faults = _faults(solved, 0.0, off := _errors_off(solved, case.probability), math.nan)
+        return Finding(case.method, case.model, name, 0.0, off, 0.0, faults is None, faults)
     strata = plan_of(case.method, model, case.threshold).strata
-    spans = (
-        Range(stratum, _KEY, _FIRST, int(np.clip(2**18 / len(strata) / stratum.cost, 11, 1001))) for stratum in strata
-    )
+    sizes = (int(np.clip(2**18 / len(strata) / stratum.cost, 11, 1001)) for stratum in strata)
+    spans = (Range(stratum, _KEY, _FIRST, size) for stratum, size in zip(strata, sizes, strict=True))
     difference = 0.0 if name == "numpy" else largest_difference(backend, *spans)
     estimate, apart = estimate_by(case.method, _SIMULATED_RTOL), math.nan
-    with suppress(InputError):  # outside its reach
+    with suppress(InputError):  # it does not apply
         solved = estimate_by(SOLVER.name, _SOLVED_RTOL)
         apart = _errors_off(estimate, solved.value, solved.standard_error)
-    off = _errors_off(estimate, case.probability)
-    is_near = abs(off) <= _MOST_ERRORS_OFF and not abs(apart) > _MOST_ERRORS_OFF
-    passed = difference <= AGREEMENT and is_near and estimate.converged and not estimate.warnings
-    return Finding(case.method, case.model, name, difference, off, _throughput(backend, strata[0]), passed, None, apart)
+    faults = _faults(estimate, difference, off := _errors_off(estimate, case.probability), apart)
+    rate = _throughput(backend, strata[0])
+    return Finding(case.method, case.model, name, difference, off, rate, faults is None, faults, apart)
 
 
 def findings(backends: list[str], device: int | None = None) -> Iterator[Finding]:
@@ -142,5 +157,6 @@ def findings(backends: list[str], device: int | None = None) -> Iterator[Finding
         for name in backends[: 1 if case.method == SOLVER.name else None]:  # it runs on the host
             try:
                 yield _finding(case, name, device if name == "cuda" else None)
-            except (BackendError, ValueError) as error:  # a broken kernel can fail in any way
-                yield Finding(case.method, case.model, name, math.nan, math.nan, math.nan, False, str(error))
+            except (BackendError, ValueError, TooMuchWork) as error:  # a broken kernel can fail in any way
+                reason = _ENDLESS if isinstance(error, TooMuchWork) else str(error)
+                yield Finding(case.method, case.model, name, math.nan, math.nan, math.nan, False, reason)

@@ -306,3 +306,8 @@ class Portfolio(Model):
         return (
             f"Portfolio({', '.join(f'{name}=' * isinstance(name, str) + describe(part) for name, part in self.parts)})"
         )
+
+
+def uncovered(model: Any) -> Any:
+    """The model under all the covers on its total."""
+    return uncovered(model.of) if isinstance(model, Layer) and not model.is_law else model

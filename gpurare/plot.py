@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.errors import InputError
+from gpurare.methods.base import Request
 from gpurare.methods.registry import SOLVER
+from gpurare.methods.shared.lookup import Settled
 from gpurare.models import Layer, Model, Portfolio
 from gpurare.problems import Problem, lines_of, problem_of, total_of
+from gpurare.problems.base import What
 
 _MOST_PARTS, _MOST_BARS = 8, 20  # that a reader can tell apart
 _PART_POINTS, _PART_RTOL = 16, 0.02
@@ -29,23 +31,15 @@ def _one_big_jump(model: Model, thresholds: Floats) -> Floats | None:
     if isinstance(model, Layer) and not model.is_law:
         return None
     problem = problem_of(model)
-    if problem.support[1] <= 0 or problem.why_infinite:
+    if problem.support[1] <= 0 or problem.caveats.why_infinite:
         return None
     return np.minimum(problem.one_big_jump(thresholds), 1.0)
 
 
 def _tail_of_part(problem: Problem, thresholds: Floats) -> list[float]:
-    """NaN where the solver has no quick answer."""
-    solving, values = SOLVER.prepare(problem), []
-    for x in thresholds.tolist():
-        try:
-            if (value := problem.exact(x)) is None:
-                found = solving.at(x, _PART_RTOL, quick=True)
-                value = math.nan if found.obstacle else found.value
-        except InputError:
-            value = math.nan
-        values.append(value or math.nan)
-    return values
+    """The tail at each threshold, and NaN where the solver has no quick answer."""
+    found = Settled(problem, SOLVER.prepare(problem)).solve(Request.of(What.TAIL, thresholds, _PART_RTOL), quick=True)
+    return [math.nan if solution.obstacle else solution.value or math.nan for solution in found]
 
 
 def _plot_parts(portfolio: Portfolio, thresholds: Floats, ax: Any) -> None:

@@ -19,8 +19,7 @@ from gpurare.execution.settings import SEED_LIMIT, Settings
 from gpurare.laws.composite import Empirical
 from gpurare.laws.resolve import count_law_of
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.measures.cover import uncovered
-from gpurare.models import Sum
+from gpurare.models import Sum, uncovered
 from gpurare.problems import problem_of
 from gpurare.text.commas import refuse_decimal_commas
 from gpurare.text.expression import DataFiles, parse_model, read_model
@@ -98,7 +97,7 @@ def _job(
     seed = int(seed) if isinstance(seed, float) and seed.is_integer() else seed
     settings = Settings.checked(method, given.get("rtol", defaults["rtol"]), replicates, threads=1, rng=seed)
     if settings.method is not None:
-        settings.method.form_of(problem_of(uncovered(model)[0]))
+        settings.method.form_of(problem_of(uncovered(model)))
     elif isinstance(model, Sum):
         count_law_of(model.count)
     quantities: tuple[str, ...]

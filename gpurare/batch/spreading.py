@@ -11,10 +11,10 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from gpurare.backends import host_backend
 from gpurare.batch.jobs import Job, Outcome, run_job
 from gpurare.core.quiet import quietly
 from gpurare.errors import BackendError
+from gpurare.execution import placement
 from gpurare.execution.pools import Workers, as_finished
 from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import usable_threads
@@ -29,6 +29,7 @@ def _start_worker(parent: int) -> None:
     """A worker dies with the batch, however that ends, and leaves Ctrl-C to it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    placement.record.is_unusable = True  # a CUDA context does not survive a fork
     ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, int(signal.SIGKILL))
     if os.getppid() != parent:
         os._exit(1)
@@ -97,10 +98,10 @@ def outcomes(jobs: dict[int, Job], where: dict[str, Any], executor: Any) -> Gene
         return
     left, cores = dict(jobs), min(where["threads"] or usable_threads(), usable_threads(), len(jobs))
     if cores > 1 and len(jobs) >= _FEWEST_ROWS and _may_fork(where):
-        forks, backend = _Forks(cores), host_backend().name if where["backend"] == "auto" else where["backend"]
+        forks = _Forks(cores)
         most_work = math.inf if where["backend"] == "numpy" else _LIGHT_WORK  # NumPy has no use for threads
         try:
-            for number, outcome in _spread(jobs, where | {"threads": 1, "backend": backend}, forks, most_work):
+            for number, outcome in _spread(jobs, where | {"threads": 1}, forks, most_work):
                 del left[number]
                 yield number, outcome
         finally:

@@ -186,14 +186,16 @@ def check(arguments: Namespace) -> int:
     failures = 0
     for found in findings(names, arguments.device):
         failures += not found.passed
-        is_kernel, apart = found.replicates_per_second != 0, found.errors_from_transform
+        is_kernel, apart = found.replicates_per_second > 0, found.errors_from_transform
         figures = (
-            f"{found.largest_difference:.1e}" if is_kernel and found.backend != "numpy" else "-",
-            f"{found.errors_off:+.1f} SE",
+            f"{found.largest_difference:.1e}"
+            if is_kernel and found.backend != "numpy" and found.largest_difference >= 0
+            else "-",
+            "-" if math.isnan(found.errors_off) else f"{found.errors_off:+.1f} SE",
             "-" if math.isnan(apart) else f"{apart:+.1f} SE",
             f"{found.replicates_per_second:.2e}" if is_kernel else "-",
         )
-        verdict = "ok" if found.passed else f"FAILED {found.error or ''}"
+        verdict = "ok" if found.passed else f"FAILED: {found.error}"
         print(json_line(found._asdict()) if arguments.json else row.format(*found[:3], *figures, verdict), flush=True)
     _log.warning("%s", f"{failures} checks FAILED" if failures else f"all checks passed on {', '.join(names)}")
     return 1 if failures else 0

@@ -70,6 +70,7 @@ class Plan:
     needs_pilot: bool = False  # the shares mean nothing
     fewest: int = 4096  # replicates from which a run to a tolerance may stop
     warnings: tuple[str, ...] = ()
+    least_value: float = 0.0  # a bound that the answer is known to reach
 
     @property
     def cost_of_one_each(self) -> float:

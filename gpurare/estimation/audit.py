@@ -1,4 +1,6 @@
-"""Compares a method that was chosen by name with a solver or, failing that, with a survey."""
+"""Compares a run with an independent value, such as a survey's."""
+
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +14,8 @@ _ROUGHEST = 0.05  # the survey aims at this relative error, however large the ru
 _FINER = 6.0  # times the work for the run's error, so that the survey adds little to the noise
 
 
-def differs(value: Floats, error: Floats, other: Floats, other_error: Floats, errors: float = DISAGREEMENT) -> Bools:
+def differs(value: Any, error: Any, other: Any, other_error: Any, errors: float = DISAGREEMENT) -> Bools:
     return np.asarray(np.abs(value - other) > errors * np.hypot(error, other_error))
-
-
-def contradicts(survey: Survey, value: Floats, error: Floats) -> bool:
-    """Whether a survey speaks against a solver's values. It gets more work only if it seems to."""
-    is_suspect = differs(value, error, survey.value, survey.error, _SUSPICION).any()
-    return bool(is_suspect and disagreement(survey, value, error, 0.0).any())
 
 
 def disagreement(survey: Survey, value: Floats, error: Floats, work: float) -> Floats:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurare.core.arrays import Floats
+from gpurare.core.arrays import Bools, Floats
 
 _LARGEST_RATIO = 1e50  # its fourth power is still a double
 _TABLES_FILL = 0.95  # of the squared tolerance: past this, sampling cannot bring the error within it
@@ -24,7 +24,7 @@ class Budget(NamedTuple):
         return np.hypot(np.hypot(np.maximum(self.sampled, self.least), self.missed), self.tables)
 
     @property
-    def rests_on_sample(self) -> Floats:
+    def rests_on_sample(self) -> Bools:
         return np.asarray(self.sampled > np.maximum(np.hypot(self.tables, self.missed), self.least))
 
     def growth(self, allowed: Floats) -> float:

@@ -1,5 +1,6 @@
 """The wording of every AccuracyWarning that the driver raises."""
 
+from gpurare.methods.base import sound_method
 from gpurare.problems import Problem
 
 NOTHING = "max_seconds ran out before any replicates finished, so there is no estimate"
@@ -7,7 +8,7 @@ PILOT_ONLY = "max_seconds ran out during the pilot, so this estimate is the pilo
 NO_BRACKET = "the search ended before it reached the quantile, so this value is a guess"
 NEAR_ZERO = "the value is close to 0 beside the spread of the law, so rtol is met relative to that spread only"
 SET_UP = "max_seconds ran out during the set-up, so there is no estimate: the law may be slow to evaluate, or irregular"
-ATOM_EDGE = "the level is at the edge of the atom at zero, so the quantile is 0 or just beside it"
+NOT_REACHED = "max_seconds ran out before this value was reached, so there is no estimate"
 LARGEST_OBSERVATION = (
     "this answer rests on repeats of the largest observation, above which Empirical has nothing. "
     "If larger losses can happen, it is too low: give the data a tail with Splice"
@@ -19,7 +20,7 @@ ABANDONED = (
 
 
 def advice(problem: Problem, method: str) -> str:
-    better = problem.sound_method
+    better = sound_method(problem)
     return "run more replicates" if better == method else f"use method {better!r}"
 
 
@@ -77,3 +78,18 @@ def short_of_tolerance(relative: float, rtol: float) -> str:
 
 def unsolved(method: str, obstacle: str, advice: str) -> str:
     return f"{method!r} cannot meet the tolerance here, because {obstacle}: {advice}"
+
+
+def no_value(cause: str) -> str:
+    return f"this has no value, because {cause}"
+
+
+def infinite(why: str, is_tail: bool) -> str:
+    return f"{'the probability is exactly 1' if is_tail else 'the maximum is infinite'}, because {why}"
+
+
+def below_bound(method: str, least: float) -> str:
+    return (
+        f"{method!r} has missed a way in which the event comes about, since the answer is at least {least:.3g}. "
+        "The error bar has been widened to that: give a horizon, or use exponential times between arrivals"
+    )

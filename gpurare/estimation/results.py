@@ -1,28 +1,15 @@
-"""What an estimation finds, and what the public functions return."""
+"""What the public functions return."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 from gpurare.core.limits import number_between
 from gpurare.models import Model
 
 _MOST_DIGITS = 17  # of a double
-
-
-class Result(NamedTuple):
-    """An `Estimate` in the making."""
-
-    value: float
-    error: float = 0.0
-    replicates: int = 0
-    method: str = "exact"
-    warnings: tuple[str, ...] = ()
-
-    def warned(self, *warnings: str) -> "Result":
-        return self._replace(warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
 
 def with_error(value: float, error: float) -> str:

@@ -38,9 +38,9 @@ def _tried_spread(plan: Plan, least: Floats, survey: Survey, session: Session) -
 
 
 def cheapest(survey: Survey, allowed: Floats, session: Session) -> tuple[Simulator, Plan]:
-    """For standard errors of `allowed`."""
+    """The simulator that reaches standard errors of `allowed` with the least work, and its plan."""
     best: tuple[Simulator, Plan] = survey.surveyor, survey.plan
-    if survey.work_for(allowed) < _SMALL_RUN or session.expired:
+    if survey.work_for(allowed) < _SMALL_RUN or session.expired or survey.estimand.by_line:
         return best
     least_work, findings = survey.work_for(allowed) / _MARGIN, survey.findings
     for rival in RIVALS:

@@ -8,13 +8,14 @@ from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
 from gpurare.estimation import audit, messages
 from gpurare.estimation.budget import Budget
-from gpurare.estimation.results import Result
 from gpurare.estimation.run import ROUND_DOWN, Run
 from gpurare.estimation.selection import cheapest
+from gpurare.estimation.status import Result, Status
 from gpurare.estimation.survey import Survey
 from gpurare.execution.session import Session
-from gpurare.methods.base import Simulator, Surveyor
+from gpurare.methods.base import Request, Simulator, Surveyor
 from gpurare.problems import Estimand
+from gpurare.problems.base import What
 
 # The first round.
 _FIRST_ROUND = 2**28  # the most draws before the error is first looked at
@@ -38,36 +39,30 @@ _SKEWED = 5.0  # the unsteadiness past which a normal interval fails
 _OUTLIER = 10.0  # times the value: smaller outliers only widen the error
 _NO_DIGITS = 0.3  # a relative error at which the error is itself a guess
 _FEW_REPLICATES, _FEW_SUBGROUPS = 100, 30  # a subgroup's mean is nearer to normal than one replicate
+_SURELY, _NEGLIGIBLE = 3.0, 0.25  # standard errors, and a share of the floor
 _MOSTLY_TABLES = 0.7  # of the error, which is half of its square
+
+_RANGES = {What.TAIL: (0.0, 1.0), What.STOP_LOSS: (0.0, math.inf), What.BY_LINE: (-math.inf, math.inf)}
 
 
 class Simulation:
-    """`method` is one that the user named, or the default that a survey may improve on.
-
-    `solved` holds a solver's values and errors at the estimand's thresholds, to audit the run by.
-    """
+    """Runs `method` on an estimand. Unless the user named it, a survey may find a cheaper one."""
 
     def __init__(
-        self,
-        estimand: Estimand,
-        method: Simulator,
-        survey: Survey | None,
-        session: Session,
-        rtols: Floats,
-        solved: tuple[Floats, Floats] | None = None,
+        self, estimand: Estimand, method: Simulator, survey: Survey | None, session: Session, request: Request
     ):
-        self._solution, self._is_solved = solved, solved is not None
-        self.estimand, self.survey, self.session, self.rtols = estimand, survey, session, rtols
+        self.estimand, self.survey, self.session = estimand, survey, session
+        self.rtols, self.floors, self.replicates = request.rtols, request.floors, request.replicates
         self._is_named = session.settings.method is not None
         if survey is None or not isinstance(method, Surveyor):
             plan = method.plan(estimand)
         elif self._is_named:
             plan = survey.plan
         else:
-            method, plan = cheapest(survey, rtols * survey.value, session)
+            method, plan = cheapest(survey, request.allowed(survey.value), session)
         self.method = method
         self.run = Run(plan, session, survey.run.summary if survey and plan.needs_pilot else None)
-        self._disagreement = np.zeros(len(estimand.thresholds))
+        self._disagreement = np.zeros(estimand.outputs)
 
     def _size(self) -> Floats:
         """The value to measure errors against: a sample that has missed the event shows too little."""
@@ -76,7 +71,7 @@ class Simulation:
 
     def _least_spread(self) -> Floats:
         if self.survey is None or self.run.plan.needs_pilot:
-            return np.zeros(len(self.estimand.thresholds))
+            return np.zeros(self.estimand.outputs)
         return self.method.least_spread(self.survey.estimand, self.survey.findings)
 
     def _budget(self) -> Budget:
@@ -87,18 +82,22 @@ class Simulation:
         least = self._least_spread() / math.sqrt(max(self.run.independent, 1))
         return Budget(summary.sampled, least, summary.missed, tables)
 
+    def _is_negligible(self, budget: Budget) -> Bools:
+        """Where the value is surely so far below its floor that its own digits are not wanted."""
+        return np.asarray(self._size() + _SURELY * budget.total < _NEGLIGIBLE * self.floors)
+
     def _unsteadiness(self, budget: Budget) -> Floats:
-        return np.where(budget.rests_on_sample, self.run.summary.unsteadiness(), 0.0)
+        return np.where(budget.rests_on_sample & ~self._is_negligible(budget), self.run.summary.unsteadiness(), 0.0)
 
     def _unseen(self, budget: Budget) -> Bools:
         """Where the sample lacks most of the variance, by an amount that matters."""
         lacks = (budget.least > _UNSEEN * budget.sampled) & (self._least_spread() > self._size())
-        return np.asarray(lacks | (self.run.summary.value <= 0))
+        return np.asarray(lacks | (self.run.summary.value == 0)) & ~self._is_negligible(budget)
 
     def _first_round(self) -> None:
         run = self.run
         if self.survey is not None and run.plan.needs_pilot:
-            allowed = self.rtols * np.maximum(self.survey.value, TINY)
+            allowed = self.rtols * np.maximum(np.maximum(self.survey.value, self.floors), TINY)
             work = float(np.clip(_FIRST_MARGIN * self.survey.work_for(allowed), self.survey.run.work / 2, _FIRST_ROUND))
             fewest = np.minimum(self.survey.run.counts, _FEWEST_AFTER_SURVEY)
             run.extend_to(np.maximum(work * run.proportions(allowed, work), fewest))
@@ -114,8 +113,9 @@ class Simulation:
         run, steadying_ends = self.run, math.inf
         while run.work and not self.session.expired and not self.session.abandoned:
             self._refuse_if_too_small()
-            budget, size, value = self._budget(), self._size(), run.summary.value
-            growth = budget.growth(self.rtols * np.where(value > size / 2, np.minimum(value, size), size))
+            budget, size, value = self._budget(), self._size(), np.abs(run.summary.value)
+            allowed = self.rtols * np.maximum(np.where(value > size / 2, np.minimum(value, size), size), self.floors)
+            growth = budget.growth(allowed)
             if growth <= 1:  # the tolerance is met, so only an unsteady sample is a reason to go on
                 worth = _STEADYING_FACTOR * run.work if growth > _BARELY_MET else 0
                 steadying_ends = min(steadying_ends, max(worth, _STEADYING))
@@ -129,77 +129,92 @@ class Simulation:
                     return
             step = float(np.clip(_MARGIN * growth, *_GROWTH))
             work = step * run.work
-            wanted = work * run.proportions(self.rtols * size, work)
+            wanted = work * run.proportions(allowed, work)
             # A stratum that is already past its share leaves the others short, so they still grow.
             counts = wanted if (wanted > _NOTICEABLE * run.counts).any() else step * run.counts
             run.extend_to(counts, ahead=max(growth / step, 1))
 
-    def refine(self) -> None:
-        """Run until each relative error is within its tolerance."""
-        self._first_round()
-        self._grow()
-        if self._audit():  # a deeper survey may have found more variance
-            self._grow()
-            self._audit()
-
-    def complete(self, replicates: int) -> None:
-        self.run.complete(replicates, self._size())
-        self._refuse_if_too_small()
-        self._audit()
-
     def _refuse_if_too_small(self) -> None:
         summary = self.run.summary
         if (
-            not self.estimand.is_stop_loss
+            self.estimand.what is What.TAIL
             and (summary.value + summary.error < MIN_PROBABILITY).any()
             and (self.survey is None or (self.survey.value < MIN_PROBABILITY).any())
         ):
             raise too_small()
 
     def _audit(self) -> bool:
-        """Whether that gave the survey more work."""
-        if not (self._is_named or self._is_solved) or not self.run.work:
+        """Compares a named method with the survey, and says whether there was one to compare with."""
+        if not self._is_named or not self.run.work or self.survey is None or self.run.plan.needs_pilot:
             return False
-        value, error = self.run.summary.value, self._budget().total
-        if self._solution is not None and self._is_solved:
-            differs = audit.differs(value, error, *self._solution)
-            self._disagreement = np.where(differs, np.abs(value - self._solution[0]), 0.0)
-        elif self.survey is not None and not self.run.plan.needs_pilot:
-            self._disagreement = audit.disagreement(self.survey, value, error, self.run.work)
-            self._solution = self.survey.value, self.survey.error
-            return True
-        return False
+        self._disagreement = audit.disagreement(
+            self.survey, self.run.summary.value, self._budget().total, self.run.work
+        )
+        return True
 
     def _unfinished(self) -> list[Result]:
         survey = self.survey
         if survey is None or not survey.run.counts.all():
-            nothing = Result(math.nan, math.inf, 0, self.method.name, (*self.run.plan.warnings, messages.NOTHING))
-            return [nothing] * len(self.estimand.thresholds)
+            nothing = Result(math.nan, math.inf, 0, self.method.name, Status.OUT_OF_TIME, (messages.NOTHING,))
+            return [nothing] * self.estimand.outputs
         pairs = zip(survey.value.tolist(), survey.error.tolist(), strict=True)
-        return [Result(*pair, survey.run.replicates, survey.surveyor.name, (messages.PILOT_ONLY,)) for pair in pairs]
+        return [
+            Result(*pair, survey.run.replicates, survey.surveyor.name, Status.DOUBTFUL, (messages.PILOT_ONLY,))
+            for pair in pairs
+        ]
+
+    def _is_too_low(self, budget: Budget) -> Bools:
+        return np.asarray(self.run.summary.value + _SURELY * budget.total < self.run.plan.least_value)
+
+    def _flaw(self, k: int, value: float, error: float, budget: Budget) -> str | None:
+        """Why the error of the k-th output may not hold, if it may not."""
+        run, name = self.run, self.method.name
+        better = messages.advice(self.estimand.problem, name)
+        if self._is_negligible(budget)[k]:
+            return None
+        if value == 0 and not (k and self.estimand.by_line):
+            return messages.no_hits(name, better)
+        if run.plan.least_value and self._is_too_low(budget)[k]:
+            return messages.below_bound(name, run.plan.least_value)
+        if self.survey is not None and self._disagreement[k]:
+            return messages.disagrees(name, self.survey.value[k], self.survey.error[k], better)
+        if value and self._unseen(budget)[k]:
+            return messages.unseen_variance(name, better)
+        if run.independent < (_FEW_REPLICATES if run.independent == run.replicates else _FEW_SUBGROUPS):
+            return messages.too_short(run.independent)
+        size = max(abs(value), self.floors[k])
+        is_skewed = self._unsteadiness(budget)[k] > _SKEWED and run.summary.gaps[:, k].max() > _OUTLIER * size
+        has_no_digits = error > _NO_DIGITS * size and budget.tables[k] < error / 2
+        return messages.skewed(name, better) if is_skewed or has_no_digits else None
+
+    def _results(self) -> list[Result]:
+        run, budget, results = self.run, self._budget(), []
+        values = np.clip(run.summary.value, *_RANGES[self.estimand.what])
+        errors = np.maximum(budget.total, self._disagreement)
+        if run.plan.least_value:  # the truth may lie as far above the bound as the run lies below it
+            errors = np.where(self._is_too_low(budget), np.maximum(errors, run.plan.least_value - values), errors)
+        for k, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
+            result = Result(value, error, run.replicates, self.method.name)
+            allowed = self.rtols[k] * max(abs(value), self.floors[k])
+            if error > allowed and self.replicates is None:
+                result = result.warned(Status.OUT_OF_TIME if self.session.expired else Status.SHORT)
+            for flaw in filter(None, (*run.plan.warnings, self._flaw(k, value, error, budget))):
+                result = result.warned(Status.DOUBTFUL, flaw)
+            if budget.tables[k] > max(allowed, _MOSTLY_TABLES * error) and value:
+                result = result.warned(Status.LIMITED, messages.tables_limit(budget.tables[k] / abs(value)))
+            results.append(result)
+        return results
 
     def results(self) -> list[Result]:
-        run, name = self.run, self.method.name
-        if not run.counts.all():
-            return self._unfinished()
-        budget, better = self._budget(), messages.advice(self.estimand.problem, name)
-        values = np.clip(run.summary.value, 0.0, math.inf if self.estimand.is_stop_loss else 1.0)
-        errors, tables, unseen = np.maximum(budget.total, self._disagreement), budget.tables, self._unseen(budget)
-        is_skewed = (self._unsteadiness(budget) > _SKEWED) & (run.summary.gaps.max(axis=0) > _OUTLIER * values)
-        results = []
-        for k, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
-            found = list(run.plan.warnings)
-            if value == 0:
-                found.append(messages.no_hits(name, better))
-            elif self._solution is not None and self._disagreement[k]:
-                found.append(messages.disagrees(name, self._solution[0][k], self._solution[1][k], better))
-            elif unseen[k]:
-                found.append(messages.unseen_variance(name, better))
-            elif run.independent < (_FEW_REPLICATES if run.independent == run.replicates else _FEW_SUBGROUPS):
-                found.append(messages.too_short(run.independent))
-            elif is_skewed[k] or (error > _NO_DIGITS * value and tables[k] < error / 2):
-                found.append(messages.skewed(name, better))
-            if tables[k] > max(self.session.settings.rtol * value, _MOSTLY_TABLES * error) and value:
-                found.append(messages.tables_limit(tables[k] / value))
-            results.append(Result(value, error, run.replicates, name, tuple(found)))
-        return results
+        """Runs the replicates that were asked for, or else until each error is within its tolerance."""
+        if self.replicates is not None:
+            self.run.complete(self.replicates, np.maximum(self._size(), self.floors))
+            self._refuse_if_too_small()
+            self._audit()
+        else:
+            self._first_round()
+            self._grow()
+            if self._audit():  # a deeper survey may have found more variance
+                self._grow()
+                self._audit()
+        return self._results() if self.run.counts.all() else self._unfinished()

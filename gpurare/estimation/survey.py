@@ -26,7 +26,7 @@ _WORTH_A_ROUND = 1.5  # times the work so far
 
 
 def least_work(draws: float) -> float:
-    """About that of the smallest survey, when a plain replicate has this many draws."""
+    """About the work of the smallest survey, when a plain replicate has this many draws."""
     return _PILOT_SIZES[0] * _USUAL_STRATA * 2 * draws
 
 
@@ -35,8 +35,10 @@ def pilot_size(plan: Plan) -> int:
 
 
 class Survey:
+    """A surveyor's short run on one estimand, which can be deepened."""
+
     def __init__(self, surveyor: Surveyor, estimand: Estimand, plan: Plan, session: Session):
-        self.surveyor, self.estimand, self.plan, self._outputs = surveyor, estimand, plan, len(estimand.thresholds)
+        self.surveyor, self.estimand, self.plan, self._outputs = surveyor, estimand, plan, estimand.outputs
         pilot, self._log_unit = surveyor.pilot(estimand, plan)
         self.run = Run(pilot, session)
         self.run.extend_to([pilot_size(plan)] * len(plan.strata))
@@ -46,7 +48,7 @@ class Survey:
         return bool((self.error <= _ROUGH * self.value).all())
 
     def settle(self, most_work: float = math.inf) -> None:
-        """Go on while it is too rough to share replicates by."""
+        """Deepens the survey while it is too rough to share replicates by."""
         for _ in range(_DEEPENINGS):
             if (
                 not self.is_settled
@@ -58,7 +60,7 @@ class Survey:
 
     @property
     def value(self) -> Floats:
-        return self.run.summary.value[: self._outputs]
+        return np.abs(self.run.summary.value[: self._outputs])
 
     @property
     def error(self) -> Floats:

@@ -108,11 +108,23 @@ class CountLaw:
     def thinned(self, chance: float) -> "CountLaw | None":
         """The count of the terms that are kept with this chance, where that has a closed form."""
         closed = self.generating.thinned(chance) if self.generating and self.mean * chance > TINY else None
-        if closed is None:
-            return None
-        law = CountLaw(self.name, closed.log_pmf, 0, self.high, int(closed.mean))
+        return None if closed is None else CountLaw.of(self.name, closed, self.high)
+
+    @classmethod
+    def of(cls, name: str, closed: Generating, high: float = math.inf) -> "CountLaw":
+        """The count from 0 up with this generating function."""
+        law = cls(name, closed.log_pmf, 0, high, int(closed.mean))
         law.generating = closed
         return law
+
+    @classmethod
+    def listed(cls, name: str, counts: Counts) -> "CountLaw":
+        """The count with these probabilities, scaled to add up to 1."""
+        logs = counts.log_pmf - log_sum_exp(counts.log_pmf)
+        if len(logs) == 1:
+            return cls.fixed(counts.first)
+        middle = counts.first + int(logs.argmax())
+        return cls(name, lambda n: logs[n.astype(int) - counts.first], counts.first, counts.last, middle, has_gaps=True)
 
     @property
     def is_fixed(self) -> bool:

@@ -130,8 +130,11 @@ class Law(ABC):
         """Fewer knots, which serve for expectations of increasing functions."""
 
     @abstractmethod
+    def stop_losses(self, x: Floats) -> Floats:
+        """E max(X - x, 0) at each point."""
+
     def stop_loss(self, x: float) -> float:
-        """E max(X - x, 0)."""
+        return float(self.stop_losses(np.array([x], dtype=float))[0])
 
     @property
     @abstractmethod

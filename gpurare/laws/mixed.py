@@ -17,6 +17,7 @@ _LOG_UNDERFLOW = -745.0
 _ATOM_ERROR = 1e-13  # relative, of sums of listed masses
 _GROUPS = 600  # into which each of three rules cuts many atoms: by place, and by the log of either tail
 _ON_LATTICE = 2.0**-46  # of the largest atom: the rounding that a decimal or a shift leaves
+_DECIMAL_DIGITS, _LAST_PLACES = 13, 16  # a value this few units in the last place from a short decimal is that decimal
 _MOST_POINTS = 2**32  # of a lattice up to the largest atom; on a finer one, rounding would hide the points
 
 
@@ -39,6 +40,15 @@ def coarsened(values: Floats, masses: Floats) -> tuple[Floats, Floats]:
     totals, first = np.add.reduceat(masses, starts), values[starts]
     offsets = np.add.reduceat(masses * (values - np.repeat(first, np.diff(starts, append=len(values)))), starts)
     return first + offsets / totals, totals
+
+
+def tidy(x: float, source: float = 0.0) -> float:
+    """The short decimal that x is but for rounding, as 0.3 for 3 * 0.1, or else x. It may have come from `source`."""
+    size = max(abs(x), abs(source))
+    if not 0 < size < math.inf:
+        return x
+    decimal = round(x, _DECIMAL_DIGITS - 1 - math.floor(math.log10(size)))
+    return decimal + 0.0 if abs(decimal - x) <= _LAST_PLACES * math.ulp(size) else x
 
 
 def spacing_of(values: Floats) -> float | None:
@@ -205,8 +215,8 @@ class MixedLaw(Law):
     def mesh(self) -> Floats:
         return np.union1d(self.values[[0, -1]], self._smooth.mesh if self._smooth else [])
 
-    def stop_loss(self, x: float) -> float:
-        return float(self.table.atoms.stop_loss(x)) + (self.weight * self._smooth.stop_loss(x) if self._smooth else 0.0)
+    def stop_losses(self, x: Floats) -> Floats:
+        return self.table.atoms.stop_loss(x) + (self.weight * self._smooth.stop_losses(x) if self._smooth else 0.0)
 
     @property
     def stop_loss_uncertainty(self) -> float:

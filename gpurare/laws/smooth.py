@@ -173,8 +173,8 @@ class SmoothLaw(Law):
         return np.union1d(knots[kept], ends)
 
     @cached_property
-    def _stop_losses(self) -> Floats:
-        """At the mesh's knots."""
+    def _knot_stop_losses(self) -> Floats:
+        """The stop-loss at each knot of the mesh."""
         widths, decay = np.diff(self.mesh), -float(self.table.right.tail.rows[-1, 1])
         within = widths * (self.table.tail(self.mesh[:-1, None] + widths[:, None] * GAUSS_POINTS) @ GAUSS_WEIGHTS)
         beyond = 0.0
@@ -187,17 +187,18 @@ class SmoothLaw(Law):
             )
         return np.cumsum(np.append(beyond, within[::-1]))[::-1]
 
-    def stop_loss(self, x: float) -> float:
-        mesh = self.mesh
-        if x >= mesh[-1]:
-            anchor, log_tail = self.table.right.axis.anchor, self.log_tail(x)
-            ratio = (
-                math.exp(log_tail - self.log_depth) * (x - anchor) / (mesh[-1] - anchor) if log_tail > -np.inf else 0.0
-            )
-            return float(self._stop_losses[-1] * ratio) if ratio else 0.0
-        above = int(np.searchsorted(mesh, x, side="right"))
-        width = mesh[above] - x
-        return float(self._stop_losses[above] + width * (self.table.tail(x + width * GAUSS_POINTS) @ GAUSS_WEIGHTS))
+    def stop_losses(self, x: Floats) -> Floats:
+        mesh, anchor = self.mesh, self.table.right.axis.anchor
+        above = np.minimum(np.searchsorted(mesh, x, side="right"), len(mesh) - 1)
+        with np.errstate(all="ignore"):
+            width = mesh[above] - x
+            within = width * (self.table.tail(x[:, None] + width[:, None] * GAUSS_POINTS) @ GAUSS_WEIGHTS)
+            found = np.asarray(self._knot_stop_losses[above] + within)
+            if (is_past := x >= mesh[-1]).any():
+                log_tails = self.table.log_tail(x[is_past])
+                ratios = np.exp(log_tails - self.log_depth) * (x[is_past] - anchor) / (mesh[-1] - anchor)
+                found[is_past] = np.where(ratios > 0, self._knot_stop_losses[-1] * ratios, 0.0)
+        return found
 
     @cached_property
     def _uncertainty_past_table(self) -> float:
@@ -211,13 +212,13 @@ class SmoothLaw(Law):
 
     @property
     def stop_loss_uncertainty(self) -> float:
-        return self._uncertainty_past_table * float(self._stop_losses[-1])
+        return self._uncertainty_past_table * float(self._knot_stop_losses[-1])
 
     def stop_loss_error(self, x: float) -> float:
         if not 0 < (whole := self.stop_loss(x)) < math.inf:
             return 0.0
         first = min(int(np.searchsorted(self.mesh, x)), len(self.mesh) - 1)
-        within = -np.diff(self._stop_losses[first:]) @ self.error_at(self.mesh[first:-1])
+        within = -np.diff(self._knot_stop_losses[first:]) @ self.error_at(self.mesh[first:-1])
         beyond = min(self.stop_loss_uncertainty, self._uncertainty_past_table * whole)
         return float(self.error_at(np.array([x]))[0] + (within + beyond) / whole)
 

@@ -1,98 +1,110 @@
-"""Value at risk: the least threshold at which the tail is at most 1 - level."""
+"""Value at risk: the least threshold at which the tail is at most 1 - level. Levels share their searches' points."""
 
-import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
 
 from gpurare.estimation import messages
-from gpurare.estimation.results import Result
-from gpurare.measures.finding.bracket import Bracket
-from gpurare.measures.finding.jumps import in_atom
-from gpurare.measures.finding.root import Root
-from gpurare.measures.finding.scale import Scale
-from gpurare.measures.finding.search import COARSE, SIDE, Quantile, Search
-from gpurare.measures.tails import Tails
-from gpurare.problems.base import rounded_up
+from gpurare.estimation.status import Result, Status
+from gpurare.evaluators.base import Evaluator
+from gpurare.measures.scale import Scale
+from gpurare.measures.search import SURE, Allowed, Probe, Quantile, Sample, Search
+from gpurare.methods.base import Request
+from gpurare.problems.base import What, rounded_up
 
-_SURE = 4.0  # standard errors between the level and an edge of the atom
-_FINER = 8  # the second look at that edge is this much more accurate than the first
-_FAINT = 0.01  # of the tolerance: atoms or steps this small leave the tail as good as smooth
-_LOW_LEVEL = 1e-3  # from here up, a sum with atoms keeps its own side, where a tie has the right quantile
-_LEAST_SIZE = 0.1  # of the spread, for a quantile near 0
-_NEAR = 1e-4  # of the first step: where a bracket around a jump starts
-_FIRST_STRIDES = 2  # in a first step, where a bracket is all of the search
-_PROBE, _NARROWEST_PROBE = 3, 30  # the first slope is measured over a step this many times shorter, or as guessed
-_STEPS = (1e-9, 1.0)  # the least and most of a search's first step, in its own coordinate
+_LOW_LEVEL = 1e-3  # from here up, a solver has digits enough for 1 - P, and a tie at an atom has the right quantile
+_NEAR_ZERO = {True: 0.25, False: 1e-4}  # of the spread: the size that a quantile near 0 is taken to have, if simulated
 
 
-def _beside_atom(tails: Tails, p: float, atom: float) -> tuple[int, bool, Result]:
-    """Whether the quantile is above 0 (1), below it (-1) or in the atom there (0); whether surely; and P(X > 0)."""
-    for rtol in (COARSE, COARSE / _FINER, min(tails.session.settings.rtol, COARSE / _FINER) / 2):
-        above = tails.at([0.0], [rtol])[0]
-        if is_sure := min(abs(above.value - p), abs(above.value + atom - p)) >= _SURE * above.error:
+def _sampled(evaluator: Evaluator, asked: list[tuple[Search, Probe]], replicates: int | None) -> list[Sample]:
+    """The tail at each probe. Its error is relative to the search's p, since only its height there matters."""
+    found: dict[int, Result] = {}
+    for runs in {replicates if probe.is_last_run else None for _, probe in asked}:
+        places = [k for k, (_, probe) in enumerate(asked) if (replicates if probe.is_last_run else None) == runs]
+        x, rtols, floors = np.array([(q.x, q.rtol * (1 - s.p), s.p) for s, q in (asked[k] for k in places)]).T
+        found.update(zip(places, evaluator.evaluate(Request(What.TAIL, x, rtols, floors, runs)), strict=True))
+    return [Sample(probe.x, found[k]) for k, (_, probe) in enumerate(asked)]
+
+
+def _share(samples: list[Sample], searches: list[Search]) -> None:
+    """Offers each search the nearest of the samples that are surely on each side of its quantile."""
+    samples = sorted(sample for sample in samples if sample.tail.has_value)
+    values, margins = np.array([(s.tail.value, SURE * s.tail.error) for s in samples]).reshape(-1, 2).T
+    least_before = (-np.maximum.accumulate((values - margins)[::-1])[::-1]).tolist()
+    most_after = (-np.minimum.accumulate(values + margins)).tolist()
+    for search in searches:
+        low, high = bisect_left(least_before, -rounded_up(search.p)) - 1, bisect_left(most_after, -search.p)
+        search.offer(samples[low] if low >= 0 else None, samples[high] if high < len(samples) else None)
+
+
+def upper_quantiles(
+    evaluator: Evaluator, tails: list[float], allowed: Allowed, rtol: float, replicates: int | None = None
+) -> list[Quantile]:
+    """The least x with P(X > x) <= p, for each p of `tails`."""
+    low, high = evaluator.facts.support
+    if low == high or not tails:
+        return [Quantile.at(Result(low))] * len(tails)
+    if (looked_up := evaluator.quantiles(tails)) is not None:
+        return list(map(Quantile.at, looked_up))
+    scale = Scale(low, high, *evaluator.facts.guess(1 / 2)[:2])
+    searches = open_ = [Search(evaluator, scale, p, allowed, rtol, replicates) for p in tails]
+    while open_:
+        # Once the outermost levels have brackets, all those between them have.
+        lost = sorted((search for search in open_ if not search.is_bracketed), key=lambda search: search.p)
+        active = [search for search in open_ if search.is_bracketed or search in (lost[0], lost[-1])]
+        probes = [search.probes() for search in active]
+        samples = _sampled(evaluator, [(s, q) for s, own in zip(active, probes, strict=True) for q in own], replicates)
+        each = iter(samples)
+        for search, own in zip(active, probes, strict=True):
+            search.take([next(each) for _ in own])
+        if len(open_ := [search for search in open_ if search.found is None]) and len(searches) > 1:
+            _share(samples, open_)
+        if evaluator.session.expired:
+            for search in open_:
+                search.finish()
             break
-    return int(above.value > rounded_up(p)) - int(above.value + atom < p), is_sure, above
+    return [search.found for search in searches if search.found is not None]
 
 
-def upper_quantile(tails: Tails, p: float, log_error: float | None = None, rtol: float = 0.0) -> Quantile:
-    """The least x with P(X > x) <= p: to `rtol` (by default the session's), or to `log_error` in log odds."""
-    problem, settings = tails.form, tails.session.settings
-    if why := tails.problem.why_infinite:
-        return Quantile(Result(math.inf, warnings=(f"the maximum is infinite, because {why}",)))
-    low, high = problem.support
-    if low == high:
-        return Quantile(Result(low))
-    if (looked_up := problem.exact_quantile(p)) is not None:
-        return Quantile(Result(*looked_up))
-    if problem.atom_at_zero:
-        side, is_sure, above = _beside_atom(tails, p, problem.atom_at_zero)
-        if side == 0 and is_sure:
-            return Quantile(above._replace(value=0.0, error=0.0))
-        if side == 0:
-            error = problem.guess(p).spread * above.error / min(p, 1 - p)
-            return Quantile(above._replace(value=0.0, error=error).warned(messages.ATOM_EDGE))
-        low, high = (0.0, high) if side > 0 else (low, 0.0)
-    (centre, spread, guess), rtol = problem.guess(p), rtol or settings.rtol
-    jumps = problem.largest_atom > _FAINT * rtol * min(p, 1 - p)
-    if jumps:  # an end of the support may be the quantile, so the search must be able to pass it
-        low, high = (low if problem.atom_at_zero and not low else low - spread - abs(low)), high + spread + abs(high)
-        guess = min(guess, problem.support[1])
-    scale = Scale(low, high, centre, spread)
-    guess = scale.inside(guess)
-    u, reach = scale.u(guess), max(spread, abs(guess - centre)) / 2
-    step = max(abs(scale.u(scale.inside(near)) - u) for near in (guess - reach / 2, guess + reach))
-    step = min(max(step, _STEPS[0]), _STEPS[1])
-    span = scale.u(scale.inside(problem.guess(p * math.exp(-SIDE)).quantile)) - u
-    search, span = Search(tails, p, scale), span if step / _NARROWEST_PROBE < span < step else step / _PROBE
-    # An error e in the tail is one of about e * reach in the quantile.
-    needed = log_error or min(rtol * max(abs(guess) / reach, _LEAST_SIZE), COARSE)
-    is_stepped = jumps and not (problem.spacing or math.inf) < _FAINT * rtol * abs(guess)
-    if (is_stepped and problem.spacing and tails.may_solve) or tails.is_solved_near(
-        search.places(u, span), needed * (1 - p)
-    ):
-        solved = Root(tails, p, scale).find(u, step, rtol, log_error)
-        if jumps and (exact := in_atom(tails, p, solved.result)) is not None:
-            return Quantile(exact)
-        if settings.method is not None or not solved.result.warnings:
-            return solved
-    replicates = None if log_error else settings.replicates
-    if is_stepped:
-        return Bracket(tails, p, scale, replicates, jumps=True).find(u, step / _FIRST_STRIDES, rtol)
-    if tails.shares_surveys and not replicates and (found := search.at_once(u, span, rtol, log_error)) is not None:
-        return found
-    near, slope = search.approach(u, step, span)
-    settled = search.settle(near, slope, rtol, log_error, replicates) if math.isfinite(slope) else None
-    return settled or Bracket(tails, p, scale, replicates, jumps).find(
-        near, min(max(1 / slope, _NEAR * step), step), rtol
+def mirror_for(evaluator: Evaluator, level: float) -> bool:
+    """Whether the level is better found in the tail of -X, since 1 - P would need far more digits than P."""
+    return level < _LOW_LEVEL or (level < 1 / 2 and evaluator.is_random and not evaluator.facts.jumps.largest)
+
+
+def quantiles(
+    evaluator: Evaluator, levels: list[float], allowed: Allowed, rtol: float, replicates: int | None = None
+) -> list[Quantile]:
+    """The least x with P(X <= x) >= level, for each level."""
+    low = [k for k, level in enumerate(levels) if mirror_for(evaluator, level)]
+    found: dict[int, Quantile] = {}
+    if low and (mirror := evaluator.reflected()) is not None:
+        # The mirror's quantile is the largest of a flat stretch, unless its level is lowered past the tie.
+        tails = [2 * levels[k] - rounded_up(rounded_up(levels[k])) for k in low]
+        for k, (result, below, above, excess) in zip(
+            low, upper_quantiles(mirror, tails, allowed, rtol, replicates), strict=True
+        ):
+            if above - below > 0 == result.error:  # an atom, which the bracket must still hold at its top
+                below, above = above, 2 * above - below
+            found[k] = Quantile(result._replace(value=0.0 - result.value), -above, 0.0 - below, excess)
+    high = [k for k in range(len(levels)) if k not in found]
+    found.update(
+        zip(high, upper_quantiles(evaluator, [1 - levels[k] for k in high], allowed, rtol, replicates), strict=True)
     )
+    return [found[k] for k in range(len(levels))]
 
 
-def mirror_for(tails: Tails, level: float) -> Tails | None:
-    """The tails of -X, if the level is better found there: 1 - P would need far more digits than P."""
-    reflected = tails.problem.reflected() if level < (_LOW_LEVEL if tails.problem.largest_atom else 1 / 2) else None
-    return None if reflected is None else Tails(reflected, tails.session)
+def size_of(evaluator: Evaluator) -> Callable[[float], float]:
+    """What a quantile's error is measured against: its own size, unless it may be 0 without being an atom there."""
+    low, high = evaluator.facts.support
+    least = _NEAR_ZERO[evaluator.is_random] * evaluator.facts.guess(1 / 2).spread if low < 0 < high else 0.0
+    return lambda x: max(abs(x), least)
 
 
-def quantile(tails: Tails, level: float, log_error: float | None = None, rtol: float = 0.0) -> Quantile:
-    if (mirrored := mirror_for(tails, level)) is None:
-        return upper_quantile(tails, 1 - level, log_error, rtol)
-    result, hazard = upper_quantile(mirrored, level, log_error, rtol)
-    return Quantile(result._replace(value=0.0 - result.value), hazard * level / (1 - level))
+def values_at_risk(evaluator: Evaluator, levels: list[float], rtol: float, replicates: int | None) -> list[Result]:
+    size, results = size_of(evaluator), []
+    for quantile in quantiles(evaluator, levels, lambda x, _: rtol * size(x), rtol, replicates):
+        result = quantile.result.judged(rtol * size(quantile.result.value))
+        is_near_zero = result.status is Status.MET and result.error > rtol * abs(result.value) and not replicates
+        results.append(result.warned(Status.MET, messages.NEAR_ZERO) if is_near_zero else result)
+    return results

@@ -1,7 +1,7 @@
 """The interface between the driver and the methods. Of a method, only its options are public."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.core.plan import Plan
 from gpurare.errors import InputError
-from gpurare.problems.base import Estimand, Kind, Problem
+from gpurare.problems.base import Estimand, Kind, Problem, What
 
 
 class Findings(NamedTuple):
@@ -23,6 +23,13 @@ class Findings(NamedTuple):
     log_squares: Floats | None  # log E[N P(X > max(M, b - S))^2], the second moment behind `conditional`
 
 
+def sound_method(problem: Problem) -> str:
+    """The name of a simulator that theory shows to be sound on the problem."""
+    if problem.kind is not Kind.FOR_EVER or problem.as_sum is not None:
+        return "banded"
+    return "blanchet_glynn" if all(law.is_heavy for law in problem.laws) else "siegmund"
+
+
 @dataclass(frozen=True)
 class Method:
     """An estimator and its options."""
@@ -32,14 +39,17 @@ class Method:
     shares_draws: ClassVar[bool] = False  # among the thresholds of one estimand
     gives_stop_loss: ClassVar[bool] = False  # E max(X - b, 0)
 
+    def _form_of(self, problem: Problem | None) -> Problem | None:
+        return problem if problem is None or problem.kind in self.kinds else self._form_of(problem.as_sum)
+
+    def applies_to(self, problem: Problem) -> bool:
+        return self._form_of(problem) is not None
+
     def form_of(self, problem: Problem) -> Problem:
-        """The form of `problem` that this method runs on. Refuses one outside its reach."""
-        form: Problem | None = problem
-        while form is not None:
-            if form.kind in self.kinds:
-                return form
-            form = form.as_sum
-        raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {problem.sound_method!r}")
+        """The form of `problem` that this method runs on. Refuses one of another kind."""
+        if (form := self._form_of(problem)) is None:
+            raise InputError(f"method {self.name!r} does not apply to {problem.kind}: use {sound_method(problem)!r}")
+        return form
 
     def _set(self, option: str, value: Any) -> None:
         object.__setattr__(self, option, value)
@@ -52,7 +62,7 @@ class Simulator(Method):
     needs_trial: ClassVar[bool] = True  # False if `least_spread` is the spread itself
 
     def plan(self, estimand: Any) -> Plan:
-        """`estimand` is one of a problem that `form_of` has returned."""
+        """The strata that estimate an estimand of a problem that `form_of` has returned."""
         raise NotImplementedError
 
     def least_spread(self, estimand: Any, findings: Findings) -> Floats:
@@ -79,25 +89,55 @@ class Surveyor(Simulator):
         raise NotImplementedError
 
 
+class Request(NamedTuple):
+    """Values wanted at thresholds, each with an error of at most its `rtols` times the larger of it and its floor.
+
+    By line there is one threshold, and a tolerance and a floor for each output.
+    """
+
+    what: What
+    thresholds: Floats
+    rtols: Floats
+    floors: Floats
+    replicates: int | None = None  # to run in place of meeting the tolerances
+
+    @classmethod
+    def of(cls, what: What, thresholds: Any, rtols: Any, floors: Any = 0.0, replicates: int | None = None) -> "Request":
+        points = np.asarray(thresholds, dtype=float)
+        return cls(what, points, np.zeros(len(points)) + rtols, np.zeros(len(points)) + floors, replicates)
+
+    def only(self, chosen: Any) -> "Request":
+        return self._replace(thresholds=self.thresholds[chosen], rtols=self.rtols[chosen], floors=self.floors[chosen])
+
+    def allowed(self, values: Floats) -> Floats:
+        return self.rtols * np.maximum(np.abs(values), self.floors)
+
+
 class Solution(NamedTuple):
+    """What a solver makes of one output."""
+
     value: float
     error: float
     obstacle: str | None = None  # why the error is above the tolerance, if it is
+    refusal: InputError | None = None
 
 
-Shortcut = Callable[[float, float, bool], Solution | None]  # as `Solving.at`, but None unless it meets the tolerance
+NO_SOLUTION = Solution(math.nan, math.inf, "it does not apply here")
+
+
+def refused(refusal: InputError) -> Solution:
+    """No value, and as its error any bound that the refusal puts on it."""
+    return Solution(0.0, getattr(refusal, "at_most", math.inf), None, refusal)
 
 
 class Solving(ABC):
-    """A solver at work on one problem. It may keep what one threshold can pass on to the next."""
+    """A solver at work on one problem. It may keep what one request can pass on to the next."""
+
+    work: float = 2**25  # the draws that take about as long as its finest grids: 0.1 s of one core
 
     @abstractmethod
-    def at(self, threshold: float, rtol: float, is_stop_loss: bool = False, quick: bool = False) -> Solution:
-        """With `quick`, it gives up where it would take about as long as a short simulation."""
-
-    @abstractmethod
-    def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
-        """The answers to `Problem.estimand_by_line`, their errors, and any obstacle."""
+    def solve(self, request: Request, quick: bool = False) -> list[Solution]:
+        """One solution for each output. With `quick`, it gives up where it would take as long as a short simulation."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +147,6 @@ class Solver(Method):
     def prepare(self, problem: Any) -> Solving:
         raise NotImplementedError
 
-    def shortcut(self, problem: Problem) -> Shortcut | None:
-        """For a problem outside its reach, but near one within it."""
+    def expansion(self, problem: Problem) -> Solving | None:
+        """An approximation of the far tail of a problem that this solver does not apply to, if it has one."""
         return None

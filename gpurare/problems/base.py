@@ -2,27 +2,32 @@
 
 import math
 from abc import ABC, abstractmethod
-from enum import StrEnum
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from enum import Enum, StrEnum
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gpurare.core.arrays import Floats
+from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import DEFAULT_RTOL
+from gpurare.laws.device.law_table import LARGEST_VALUE
+from gpurare.laws.law import Law
+from gpurare.laws.mixed import tidy
+
+Point = TypeVar("Point", float, Floats)
 
 EXACT = 1e-9  # a table look-up at least this accurate is reported as exact
 _TIE, _TIE_PER_TERM = 2.0**-44, 2.0**-54  # relative: the rounding in a decimal, and what each addition adds
 _LEAST_TIE = 1e-290
 
 
-def tie_width(threshold: float, terms: float, cancelling: float = 0.0) -> float:
+def tie_width(threshold: Point, terms: float, cancelling: float = 0.0) -> Point:
     """Within this a sum of atoms equals a threshold, as 0.1 + 0.1 + 0.1 equals 0.3.
 
     `cancelling` is the size of the partial sums, where terms of both signs make those the larger.
     """
-    size = abs(threshold) + cancelling if math.isfinite(threshold) else 0.0
-    return (_TIE + _TIE_PER_TERM * terms) * size + _LEAST_TIE
+    size: Any = np.minimum(abs(threshold), LARGEST_VALUE) + cancelling
+    return cast(Point, (_TIE + _TIE_PER_TERM * terms) * size + _LEAST_TIE)
 
 
 def rounded_up(p: float) -> float:
@@ -41,6 +46,14 @@ class Kind(StrEnum):
     FOR_EVER = "a maximum with no horizon"
 
 
+class What(Enum):
+    """What is asked at a threshold b."""
+
+    TAIL = "P(X > b)"
+    STOP_LOSS = "E max(X - b, 0)"
+    BY_LINE = "P(X > b), and then E[X_l; X > b] for each line l that X adds up"
+
+
 class Guess(NamedTuple):
     """Where a search for a quantile starts."""
 
@@ -49,12 +62,60 @@ class Guess(NamedTuple):
     quantile: float
 
 
-class Problem(ABC):
-    """A random quantity X."""
+class Mean(NamedTuple):
+    value: float  # NaN if both tails have an infinite one
+    error: float = 0.0
 
-    @property
-    @abstractmethod
-    def kind(self) -> Kind: ...
+
+AtomFinder = Callable[[float, float, float], float | None]  # from low, high and x: an atom near x in (low, high]
+
+
+def no_atom(low: float, high: float, x: float) -> None:
+    return None
+
+
+def on_lattice(spacing: float | None) -> AtomFinder:
+    """Finds the multiples of `spacing`."""
+
+    def nearest(low: float, high: float, x: float) -> float | None:
+        if spacing is None or not math.isfinite(x / spacing):
+            return None
+        points = (tidy(spacing * (round(x / spacing) + step)) for step in (0, 1, -1))
+        return next((point for point in points if low < point <= high), None)
+
+    return nearest
+
+
+def among(values: Floats) -> AtomFinder:
+    """Finds the ascending `values`."""
+
+    def nearest(low: float, high: float, x: float) -> float | None:
+        after = int(np.searchsorted(values, x))
+        inside = [point for point in map(tidy, values[max(after - 2, 0) : after + 2].tolist()) if low < point <= high]
+        return min(inside, key=lambda point: abs(point - x), default=None)
+
+    return nearest
+
+
+class Jumps(NamedTuple):
+    """Where a tail may jump."""
+
+    marked: tuple[float, ...] = ()  # likely atoms, such as 0 for a sum that may have no terms
+    largest: float = 0.0  # roughly a bound on the probability of any other value
+    nearest: AtomFinder = no_atom
+
+
+class Caveats(NamedTuple):
+    """What may qualify an answer, whichever method gives it."""
+
+    missing: float = 0.0  # the chance of a draw from probability that the tables never found
+    why_infinite: str | None = None
+    # From thresholds and their tails: whether passing them takes repeats of the largest value in some data.
+    rests_on_data: Callable[[Floats, Floats], Bools] | None = None
+
+
+class Facts(ABC):
+    """What is known of a random quantity X before anything runs."""
 
     @property
     @abstractmethod
@@ -66,38 +127,52 @@ class Problem(ABC):
         """Whether E max(X, 0) is finite."""
 
     @property
-    @abstractmethod
-    def atom_at_zero(self) -> float:
-        """P(X = 0); or 1, where X is never negative and that probability is not known."""
-
-    @property
-    @abstractmethod
-    def missing(self) -> float:
-        """The chance of a draw from probability that the tables never found."""
-
-    @abstractmethod
-    def exact(self, threshold: float) -> float | None:
-        """P(X > threshold), where the ends of the support settle it."""
-
-    @abstractmethod
-    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "Estimand": ...
+    def mean(self) -> Mean | None:
+        """E X, where a formula gives it."""
+        return None
 
     @abstractmethod
     def guess(self, p: float) -> Guess:
-        """For the x with P(X > x) = p."""
+        """Roughly the x with P(X > x) = p."""
+
+    @property
+    @abstractmethod
+    def jumps(self) -> Jumps: ...
+
+    @abstractmethod
+    def nudged(self, threshold: Point) -> Point:
+        """The threshold, raised just past any atom that only rounding sets apart from it."""
+
+    @property
+    @abstractmethod
+    def caveats(self) -> Caveats: ...
+
+
+class Problem(Facts):
+    """A random quantity in a form that methods can run on."""
+
+    most_thresholds: ClassVar[int] = 1  # of one estimand
+
+    @property
+    @abstractmethod
+    def kind(self) -> Kind: ...
+
+    @property
+    @abstractmethod
+    def laws(self) -> tuple[Law, ...]:
+        """The laws of the terms whose jumps raise X."""
+
+    @abstractmethod
+    def estimand(self, thresholds: Floats, what: What = What.TAIL, rtol: float = DEFAULT_RTOL) -> "Estimand": ...
 
     @abstractmethod
     def one_big_jump(self, thresholds: Floats) -> Floats:
         """The subexponential approximation of the tail."""
 
-    @property
-    def sound_method(self) -> str:
-        """The name of a method that theory shows to be sound here."""
-        return "banded"
-
-    @property
-    def why_infinite(self) -> str | None:
-        return None
+    def exact(self, thresholds: Floats) -> Floats:
+        """P(X > b) where the ends of the support settle it, and NaN elsewhere."""
+        (low, high), nudged = self.support, self.nudged(thresholds)
+        return np.where(nudged >= high, 0.0, np.where(nudged < low, 1.0, np.nan))
 
     @property
     def as_sum(self) -> "Problem | None":
@@ -105,85 +180,38 @@ class Problem(ABC):
         return None
 
     @property
-    def mean(self) -> float | None:
-        """E X, where a formula gives it."""
+    def as_law(self) -> Law | None:
+        """The law of X, if tables hold it."""
         return None
-
-    @property
-    def mean_error(self) -> float:
-        return 0.0
-
-    @cached_property
-    def line_means(self) -> list[float]:
-        """Those of the independent lines that add up to X, if there are several."""
-        return []
-
-    def estimand_by_line(self, threshold: float, rtol: float) -> "Estimand":
-        """P(X > b), and then E[X_l; X > b] for each such line."""
-        raise NotImplementedError
-
-    def nudged(self, threshold: float) -> float:
-        """The threshold, raised just past any atom that only rounding sets apart from it."""
-        return threshold
-
-    @property
-    def largest_atom(self) -> float:
-        """Roughly a bound on the probability of any one value but 0."""
-        return 0.0
-
-    @property
-    def spacing(self) -> float | None:
-        """That of a lattice through 0 on which all the atoms lie."""
-        return None
-
-    @property
-    def has_largest_observation(self) -> bool:
-        """Whether some law ends only because its data do."""
-        return False
-
-    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
-        """Whether passing the threshold takes repeats of the largest value in some data."""
-        return False
-
-    @property
-    def typical_draws(self) -> float:
-        """Of one plain replicate, where that is known at once."""
-        return 0.0
-
-    @property
-    def laws_drawn(self) -> int:
-        """How many laws a plan holds tables for."""
-        return 1
-
-    @property
-    def is_one_term(self) -> bool:
-        """Whether every estimand is a look-up in a table."""
-        return False
 
     def reflected(self) -> "Problem | None":
         """The problem of -X, where that is one of the same kind."""
         return None
 
-    def exact_quantile(self, p: float) -> tuple[float, float] | None:
-        """The x with P(X > x) = p and its error, where a table holds it."""
-        return None
-
-    def log_ratio(self, low: float, high: float) -> float:
-        """Roughly log(P(X > low) / P(X > high)): 0 if unknown, and infinite if no estimand can hold both."""
-        return math.inf
-
 
 class Estimand(ABC):
-    """P(X > b), or with `is_stop_loss` E max(X - b, 0), at a few ascending thresholds b, each to about `rtol`."""
+    """What is wanted of a problem at a few ascending thresholds, each to about `rtol`."""
 
     problem: Problem
     thresholds: Floats
-    is_stop_loss: bool
+    what: What
     rtol: float
 
     @property
+    def is_stop_loss(self) -> bool:
+        return self.what is What.STOP_LOSS
+
+    @property
+    def by_line(self) -> bool:
+        return self.what is What.BY_LINE
+
+    @property
+    def outputs(self) -> int:
+        return len(self.thresholds)
+
+    @property
     def threshold(self) -> float:
-        """The one to tune for: the lowest, since a replicate's value there bounds those at the others."""
+        """The threshold to tune for: the lowest, since a replicate's value there bounds those at the others."""
         return float(self.thresholds[0])
 
     @abstractmethod
@@ -196,10 +224,15 @@ class Estimand(ABC):
 
     @property
     def known(self) -> Floats:
-        """The part of the answers that needs no method."""
+        """The share of the answers that needs no method."""
         return np.zeros(len(self.thresholds))
 
     @property
     def open_mass(self) -> float:
         """The probability of the outcomes that `known` leaves to a method."""
         return 1.0
+
+    @property
+    def draws(self) -> float:
+        """What one plain replicate costs in draws, where that is known before any plan is made."""
+        return 0.0

@@ -9,14 +9,27 @@ from statistics import NormalDist
 import numpy as np
 
 from gpurare.core import clock
-from gpurare.core.arrays import Floats, sums_of_others
+from gpurare.core.arrays import Bools, Floats, sums_of_others
 from gpurare.core.limits import DEFAULT_RTOL, TINY
+from gpurare.core.plan import MOST_THRESHOLDS
 from gpurare.errors import InputError
 from gpurare.laws.count_law import Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.device.law_table import LARGEST_VALUE
-from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import Estimand, Guess, Kind, Problem, tie_width
+from gpurare.laws.law import Law
+from gpurare.problems.base import (
+    Caveats,
+    Estimand,
+    Guess,
+    Jumps,
+    Kind,
+    Mean,
+    Point,
+    Problem,
+    What,
+    tie_width,
+)
+from gpurare.problems.enumeration import atoms_of
 from gpurare.problems.sums import LOG_NEGLIGIBLE, SumProblem, log_low_guess, sure_above
 
 _PLANNING = 15_000  # what it costs to plan a line's strata, as draws in each replicate of a survey
@@ -27,11 +40,11 @@ _JUMPS = 2.0 ** np.arange(-4, 200, 0.25)  # in spreads, among which a first gues
 
 @dataclass(frozen=True)
 class PortfolioProblem(Problem):
-    lines: tuple[SumProblem, ...]
+    """The total of independent lines."""
 
-    @property
-    def laws_drawn(self) -> int:
-        return len(self.lines)
+    most_thresholds = MOST_THRESHOLDS
+
+    lines: tuple[SumProblem, ...]
 
     @property
     def kind(self) -> Kind:
@@ -46,20 +59,16 @@ class PortfolioProblem(Problem):
         return all(line.has_mean for line in self.lines)
 
     @property
-    def mean(self) -> float:
-        return sum(self.line_means)
+    def mean(self) -> Mean:
+        return Mean(sum(self.line_means), sum(line.mean.error for line in self.lines))
+
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        return tuple(line.law for line in self.lines)
 
     @cached_property
     def line_means(self) -> list[float]:
-        return [line.mean for line in self.lines]
-
-    @property
-    def mean_error(self) -> float:
-        return sum(line.mean_error for line in self.lines)
-
-    @property
-    def missing(self) -> float:
-        return min(sum(line.missing for line in self.lines), 1.0)
+        return [line.first_moment for line in self.lines]
 
     @cached_property
     def _has_atoms(self) -> bool:
@@ -69,55 +78,38 @@ class PortfolioProblem(Problem):
     def _is_never_negative(self) -> bool:
         return all(line.law.low >= 0 for line in self.lines)
 
-    @property
-    def atom_at_zero(self) -> float:
-        if self._is_never_negative or not self._has_atoms:
-            return math.prod(1 - line.chance_of_any for line in self.lines)
-        return 0.0
-
     @cached_property
-    def largest_atom(self) -> float:
-        zeros = [1 - line.chance_of_any for line in self.lines] if self._has_atoms else []
-        return math.prod(line.largest_atom + zero for line, zero in zip(self.lines, zeros, strict=False)) - math.prod(
-            zeros
-        )
-
-    @cached_property
-    def spacing(self) -> float | None:
-        spacings = [line.spacing for line in self.lines if line.law.values.any()]
-        return None if None in spacings else spacing_of(np.array(spacings))
+    def jumps(self) -> Jumps:
+        zeros = [1 - line.chance_of_any for line in self.lines]
+        largest = math.prod(line.largest_atom + zero for line, zero in zip(self.lines, zeros, strict=True))
+        return Jumps((0.0,) * (math.prod(zeros) > 0), largest - math.prod(zeros), atoms_of(self.lines))
 
     @cached_property
     def _cancelling(self) -> float:
         sizes = (line.count.mean * (abs(line.law.centre) + line.law.scale) for line in self.lines)
         return 0.0 if self._is_never_negative else sum(sizes)
 
-    def nudged(self, threshold: float) -> float:
+    def nudged(self, threshold: Point) -> Point:
         return threshold + tie_width(threshold, self.terms, self._cancelling) if self._has_atoms else threshold
 
-    @property
-    def has_largest_observation(self) -> bool:
-        return any(line.has_largest_observation for line in self.lines)
+    def _rests_on_data(self, thresholds: Floats, tails: Floats) -> Bools:
+        """Counts only a line whose largest observation is no rarer than a jump of that size from the others."""
+        found, gaps = np.zeros(len(tails), dtype=bool), thresholds - self.centres.sum()
+        by_others = sums_of_others(np.array([line.one_big_jump(gaps) for line in self.lines]))
+        for line, centre, others in zip(self.lines, self.centres, by_others, strict=True):
+            if line.law.largest_observation:
+                found |= (others <= tails / 2) & line.rests_on_data(gaps + centre, tails)
+        return found
 
-    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
-        """For a line whose largest observation is no rarer than a jump of that size from the others."""
-        for line, centre in zip(self.lines, self.centres.tolist(), strict=True):
-            if line.has_largest_observation:
-                gap = threshold - float(self.centres.sum())
-                by_others = sum(
-                    float(other.one_big_jump(np.array([gap]))[0]) for other in self.lines if other is not line
-                )
-                if by_others <= tail / 2 and line.rests_on_largest_observation(gap + centre, tail):
-                    return True
-        return False
+    @property
+    def caveats(self) -> Caveats:
+        has_data = any(line.law.largest_observation for line in self.lines)
+        missing = min(sum(line.caveats.missing for line in self.lines), 1.0)
+        return Caveats(missing, None, self._rests_on_data if has_data else None)
 
     @cached_property
     def terms(self) -> float:
         return sum(line.count.mean for line in self.lines)
-
-    @property
-    def typical_draws(self) -> float:
-        return self.terms + _PLANNING * len(self.lines)
 
     @cached_property
     def centres(self) -> Floats:
@@ -131,9 +123,6 @@ class PortfolioProblem(Problem):
     def reflected(self) -> "PortfolioProblem":
         return PortfolioProblem(tuple(line.reflected() for line in self.lines))
 
-    def log_ratio(self, low: float, high: float) -> float:
-        return 0.0
-
     def one_big_jump(self, thresholds: Floats) -> Floats:
         return np.asarray(np.sum([line.one_big_jump(thresholds) for line in self.lines], axis=0))
 
@@ -144,41 +133,43 @@ class PortfolioProblem(Problem):
         shift = -NormalDist().inv_cdf(p) * self.spread
         return Guess(centre, self.spread, centre + max(jump, shift) if p < 1 / 2 else centre)
 
-    def exact(self, threshold: float) -> float | None:
-        (low, high), threshold = self.support, self.nudged(threshold)
-        if threshold >= high:
-            return 0.0
-        if threshold < low or (threshold == low and not self.atom_at_zero):
-            return 1.0
-        if all(line.is_passed_by_any(threshold) for line in self.lines):
-            with np.errstate(divide="ignore"):
-                return -math.expm1(np.log1p([-line.chance_of_any for line in self.lines]).sum())
-        return None
+    def exact(self, thresholds: Floats) -> Floats:
+        found, nudged = super().exact(thresholds), self.nudged(thresholds)
+        by_any = np.isnan(found)
+        for line in self.lines:
+            if not (by_any := by_any & line.is_passed_by_any(nudged)).any():
+                found[np.isnan(found) & (nudged == self.support[0]) & (self.support[0] != 0)] = 1.0
+                return found
+        with np.errstate(divide="ignore"):
+            found[by_any] = -math.expm1(np.log1p([-line.chance_of_any for line in self.lines]).sum())
+        return found
 
     def refuse_if_too_shallow(self, threshold: float, value: float) -> None:
         for line in self.lines:
             line.refuse_if_too_shallow(threshold, value)
 
-    def estimand(
-        self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL
-    ) -> "PortfolioEstimand":
-        thresholds = thresholds if is_stop_loss else np.array([self.nudged(b) for b in thresholds.tolist()])
-        return PortfolioEstimand(self, thresholds, is_stop_loss, rtol)
-
-    def estimand_by_line(self, threshold: float, rtol: float) -> "PortfolioEstimand":
-        return PortfolioEstimand(self, np.array([self.nudged(threshold)]), False, rtol, by_line=True)
+    def estimand(self, thresholds: Floats, what: What = What.TAIL, rtol: float = DEFAULT_RTOL) -> "PortfolioEstimand":
+        thresholds = thresholds if what is What.STOP_LOSS else self.nudged(thresholds)
+        return PortfolioEstimand(self, thresholds, what, rtol)
 
 
 @dataclass(frozen=True)
 class PortfolioEstimand(Estimand):
-    """With `by_line` there is one threshold b, and after P(S > b) comes E[S_l; S > b] for each line l."""
+    """What is wanted of a portfolio. By line, there is one threshold."""
 
     problem: PortfolioProblem
     thresholds: Floats
-    is_stop_loss: bool
+    what: What
     rtol: float
-    by_line: bool = False
     closed_are_listed: bool = True  # False for a method that takes a closed generating function as it is
+
+    @property
+    def outputs(self) -> int:
+        return len(self.thresholds) + self.by_line * len(self.problem.lines)
+
+    @property
+    def draws(self) -> float:
+        return self.problem.terms + _PLANNING * len(self.problem.lines)
 
     @cached_property
     def log_low_guess(self) -> float:
@@ -221,14 +212,14 @@ class PortfolioEstimand(Estimand):
             )
         return list(product(*ranges))
 
-    def outputs(self, tails: Floats, by_line: Floats) -> Floats:
-        """From P(S > b, A) at each threshold b and E[S_l; S > b, A] by line and threshold, for some event A."""
+    def _answers(self, tails: Floats, by_line: Floats) -> Floats:
+        """The outputs, from P(S > b, A) and E[S_l; S > b, A] by line and threshold b, for some event A."""
         if self.by_line:
             return np.append(tails, by_line)
         return by_line.sum(axis=0) - self.thresholds * tails if self.is_stop_loss else tails
 
     def _unlisted(self, is_sure: bool) -> Floats:
-        """As if the counts above the lists, that are sure to pass or else the others, all passed."""
+        """The outputs if all the counts above the lists passed: those that are sure to, or else the others."""
         chances, numbers = np.array(
             [(n.masses.sum(), n.masses @ n.sizes) if sure == is_sure else (0, 0) for _, n, sure in self._listings]
         ).T
@@ -238,7 +229,7 @@ class PortfolioEstimand(Estimand):
             by_others = -np.expm1(sums_of_others(np.log1p(-chances)))
             means = np.nan_to_num(own + by_others * (np.array(self.problem.line_means) - own), posinf=0.0)
         ones = np.ones(len(self.thresholds))
-        return self.outputs(any_of * ones, np.outer(means, ones))
+        return self._answers(any_of * ones, np.outer(means, ones))
 
     @cached_property
     def known(self) -> Floats:
@@ -249,20 +240,11 @@ class PortfolioEstimand(Estimand):
         return np.abs(self._unlisted(is_sure=False))
 
     @property
-    def up_to_one_term(self) -> Floats:
-        """`known`, with the outcomes that have no term or one in all."""
-        none, one = np.array([[counts.log_probability(n) for n in (0, 1)] for counts in self.counts if counts]).T
-        tails: Floats = np.where(self.thresholds < 0, math.exp(none.sum()), 0.0)
-        by_line = np.zeros((len(none), len(self.thresholds)))
-        for k, (line, weight) in enumerate(zip(self.problem.lines, np.exp(sums_of_others(none) + one), strict=True)):
-            if weight:
-                own = weight * line.law.table.tail(self.thresholds)
-                tails = tails + own
-                if self.is_stop_loss or self.by_line:
-                    by_line[k] = (
-                        weight * np.array([line.law.stop_loss(b) for b in self.thresholds]) + own * self.thresholds
-                    )
-        return self.known + self.outputs(tails, by_line)
+    def with_no_term(self) -> Floats:
+        """`known`, with the outcome in which no line has a term."""
+        none = math.exp(sum(counts.log_probability(0) for counts in self.counts if counts))
+        by_line = np.zeros((len(self.counts), len(self.thresholds)))
+        return self.known + self._answers(np.where(self.thresholds < 0, none, 0.0), by_line)
 
     def table_error(self, value: float) -> float:
         lines, log_needed = self.problem.lines, math.log(max(value, TINY) / max(self.problem.terms, 1)) - 5

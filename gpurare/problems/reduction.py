@@ -108,7 +108,7 @@ def lines_of(part: Any) -> list[SumProblem]:
     return [line] if any(line.support) and line.count.mean else []
 
 
-def total_of(lines: list[SumProblem]) -> Problem:
+def total_of(lines: list[SumProblem]) -> SumProblem | PortfolioProblem:
     if len(lines) > 1:
         return PortfolioProblem(tuple(lines))
     return lines[0] if lines else SumProblem(law_of(0.0), CountLaw.fixed(0))

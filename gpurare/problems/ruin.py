@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Bools, Floats, log_sum_exp
 from gpurare.core.limits import DEFAULT_RTOL, LARGEST_LOG, TINY
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import Estimand, Guess, Kind, Problem, tie_width
+from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Point, Problem, What, on_lattice, tie_width
 from gpurare.problems.sums import guess_for_terms, repeats_largest
 
 _TILTS = np.geomspace(1e-4, 1e3, 60)  # over the typical cost
@@ -19,6 +19,8 @@ _TIMES = 64  # at which the one-big-jump approximation is summed
 
 @dataclass(frozen=True)
 class RuinProblem(Problem):
+    """An insurer's largest net loss until it has earned a given amount."""
+
     gain: Law  # a claim
     cost: Law  # the premiums between two claims
     earned: float  # by the horizon
@@ -29,23 +31,23 @@ class RuinProblem(Problem):
 
     @cached_property
     def typical_cost(self) -> float:
-        """The mean, with none counted as more than is earned in all."""
+        """The mean cost, with none counted as more than is earned in all."""
         x, log_weights = self.cost.quadrature
         return float(np.exp(log_weights) @ np.minimum(x, self.earned))
 
     @property
     def claims(self) -> float:
-        """About how many there are."""
+        """About how many claims fall within the horizon."""
         return self.earned / self.typical_cost
 
     @property
     def budget(self) -> float:
-        """A claim right at the horizon counts."""
+        """What is earned by the horizon, raised so that a claim right at the horizon counts."""
         return self.earned + tie_width(self.earned, self.claims)
 
     @cached_property
     def most_claims(self) -> int:
-        """More have a chance that no double holds, by Chernoff's bound."""
+        """The number of claims past which Chernoff's bound leaves a chance that no double holds."""
         (x, log_weights), tilts = self.cost.quadrature, _TILTS / self.typical_cost
         falls = -log_sum_exp(log_weights - tilts[:, None] * np.maximum(x, 0.0), axis=1)
         most = ((tilts * self.budget + LARGEST_LOG) / np.maximum(falls, 1e-200)).min() + 1
@@ -62,34 +64,26 @@ class RuinProblem(Problem):
     def has_mean(self) -> bool:
         return self.gain.has_moment(1) or not self.support[1]
 
-    @property
-    def atom_at_zero(self) -> float:
-        return 1.0
-
-    @property
-    def missing(self) -> float:
-        return min((self.claims + 1) * (self.gain.missing + self.cost.missing), 1.0)
-
-    @property
-    def largest_atom(self) -> float:
-        return (1 - self.gain.weight) * (1 - self.cost.weight)
-
     @cached_property
-    def spacing(self) -> float | None:
-        return spacing_of(np.append(self.gain.values, self.cost.values)) if self.largest_atom else None
-
-    def nudged(self, threshold: float) -> float:
-        return threshold + tie_width(threshold, 2 * self.claims, self.earned) if self.largest_atom else threshold
+    def jumps(self) -> Jumps:
+        if not (largest := (1 - self.gain.weight) * (1 - self.cost.weight)):
+            return Jumps((0.0,))
+        return Jumps((0.0,), largest, on_lattice(spacing_of(np.append(self.gain.values, self.cost.values))))
 
     @property
-    def has_largest_observation(self) -> bool:
-        return self.gain.largest_observation
+    def laws(self) -> tuple[Law, ...]:
+        return (self.gain,)
 
-    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
-        return repeats_largest(self.gain, threshold - max(self.claims * self.gain.mean - self.earned, 0.0), tail)
+    def nudged(self, threshold: Point) -> Point:
+        return threshold + tie_width(threshold, 2 * self.claims, self.earned) if self.jumps.largest else threshold
 
-    def exact(self, threshold: float) -> float | None:
-        return 1.0 if threshold < 0 else 0.0 if self.nudged(threshold) >= self.support[1] else None
+    def _rests_on_data(self, thresholds: Floats, tails: Floats) -> Bools:
+        return repeats_largest(self.gain, thresholds - max(self.claims * self.gain.mean - self.earned, 0.0), tails)
+
+    @property
+    def caveats(self) -> Caveats:
+        missing = min((self.claims + 1) * (self.gain.missing + self.cost.missing), 1.0)
+        return Caveats(missing, None, self._rests_on_data if self.gain.largest_observation else None)
 
     def moments(self) -> tuple[float, float]:
         """The typical mean and deviation of a step."""
@@ -107,16 +101,15 @@ class RuinProblem(Problem):
         steps = np.expm1(np.linspace(0, math.log1p(self.claims), _TIMES))
         return self.gain.table.tail(thresholds[:, None] - steps[:-1] * min(self.moments()[0], 0.0)) @ np.diff(steps)
 
-    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "RuinEstimand":
-        (b,) = thresholds.tolist()
-        return RuinEstimand(self, np.array([b if is_stop_loss else self.nudged(b)]), is_stop_loss, rtol)
+    def estimand(self, thresholds: Floats, what: What = What.TAIL, rtol: float = DEFAULT_RTOL) -> "RuinEstimand":
+        return RuinEstimand(self, thresholds if what is What.STOP_LOSS else self.nudged(thresholds), what, rtol)
 
 
 @dataclass(frozen=True)
 class RuinEstimand(Estimand):
     problem: RuinProblem
     thresholds: Floats
-    is_stop_loss: bool
+    what: What
     rtol: float
 
     def table_error(self, value: float) -> float:

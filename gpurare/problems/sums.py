@@ -8,14 +8,28 @@ from statistics import NormalDist
 import numpy as np
 from scipy.special import log_ndtr
 
-from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.arrays import Bools, Floats, log_sum_exp
 from gpurare.core.limits import DEFAULT_RTOL, MAX_COUNT, TINY
+from gpurare.core.plan import MOST_THRESHOLDS
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw, Nodes
 from gpurare.laws.counts import Counts
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import EXACT, Estimand, Guess, Kind, Problem, rounded_up, tie_width
+from gpurare.laws.mixed import MixedLaw
+from gpurare.problems.base import (
+    Caveats,
+    Estimand,
+    Guess,
+    Jumps,
+    Kind,
+    Mean,
+    Point,
+    Problem,
+    What,
+    tie_width,
+)
+from gpurare.problems.enumeration import atoms_of
 
 LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
@@ -26,23 +40,26 @@ _COUNT_ERROR = 1e-7  # relative, of the mean of a count that is listed only in p
 _ORDERS = 8.0  # about how many ways each further term gives a sum of a few atoms to come about
 _RARE, _MUCH = 0.05, 0.25  # a tail that a cap on the terms can decide, and a share that does
 _CONVEXITY = 1.5  # a tail's rate of fall over its mean rate: 1 for an exponential law, and 2 for a normal one
+_MOST_DROPPED_GROUPS = 1024  # of counts: enough that those of a group bound the tail alike
 _STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
 
 
-def nudged_for(law: Law, threshold: float, terms: float) -> float:
+def nudged_for(law: Law, threshold: Point, terms: float) -> Point:
     if not len(law.values):
         return threshold
     return threshold + tie_width(threshold, terms, 0.0 if law.low >= 0 else terms * (abs(law.centre) + law.scale))
 
 
-def repeats_largest(law: Law, distance: float, tail: float) -> bool:
-    """Whether the tilt that goes this far from the typical sum owes much of that to the law's top atom."""
-    if not (distance > law.high - law.mean > 0 and 0 < tail < _RARE):
-        return False
-    x, log_weights = law.quadrature
-    theta = -_CONVEXITY * math.log(tail) / distance
-    shifts = np.exp(log_weights) * np.maximum(x, 0.0) * (np.exp(theta * (x - x[-1])) - math.exp(-theta * abs(x[-1])))
-    return bool(shifts[-1] > _MUCH * np.maximum(shifts, 0.0).sum())
+def repeats_largest(law: Law, distances: Floats, tails: Floats) -> Bools:
+    """Whether the tilt that goes each distance from the typical sum owes much of it to the law's top atom."""
+    found = (distances > law.high - law.mean) & (law.high > law.mean) & (tails > 0) & (tails < _RARE)
+    if found.any():
+        x, log_weights = law.quadrature
+        thetas = -_CONVEXITY * np.log(tails[found, None]) / distances[found, None]
+        rises = np.exp(thetas * (x - x[-1])) - np.exp(-thetas * abs(x[-1]))
+        shifts = np.exp(log_weights) * np.maximum(x, 0.0) * rises
+        found[found] = shifts[:, -1] > _MUCH * np.maximum(shifts, 0.0).sum(axis=1)
+    return np.asarray(found)
 
 
 def guess_for_terms(
@@ -67,7 +84,7 @@ def log_low_guess(law: Law, count: CountLaw, threshold: float) -> float:
 
 
 def _log_guess_by_count(law: Law, count: CountLaw, threshold: float, above: int = 0) -> float:
-    """The same from the counts above `above` whose ordinary sums reach the threshold."""
+    """Roughly the log tail that comes from the counts above `above` with ordinary sums that reach the threshold."""
     n, masses = count.positive
     mean, deviation = law.typical_moments(count.mean)
     z = (threshold - n * mean) / (deviation * np.sqrt(n))
@@ -87,6 +104,10 @@ def sure_above(law: Law, threshold: float) -> float:
 
 @dataclass(frozen=True)
 class SumProblem(Problem):
+    """The sum of a random or fixed number of independent terms of one law."""
+
+    most_thresholds = MOST_THRESHOLDS
+
     law: Law
     count: CountLaw
     unthinned: "SumProblem | None" = None  # the same sum with its zeros, if that has a fixed count
@@ -103,11 +124,12 @@ class SumProblem(Problem):
     def as_sum(self) -> "SumProblem | None":
         return self.unthinned
 
-    def nudged(self, threshold: float) -> float:
+    def nudged(self, threshold: Point) -> Point:
         return nudged_for(self.law, threshold, self.count.mean)
 
     @cached_property
     def largest_atom(self) -> float:
+        """Roughly a bound on the probability of any one value but 0."""
         law = self.law
         if not len(law.values) or not law.values.any():
             return 0.0
@@ -118,18 +140,27 @@ class SumProblem(Problem):
         sizes, masses = self.count.positive
         return float(masses @ each**sizes)
 
-    @property
-    def spacing(self) -> float | None:
-        return self.law.spacing
+    @cached_property
+    def jumps(self) -> Jumps:
+        may_be_zero = self.count.empty > 0 or 0 in self.law.values
+        return Jumps((0.0,) * may_be_zero, self.largest_atom, atoms_of((self,)))
+
+    def rests_on_data(self, thresholds: Floats, tails: Floats) -> Bools:
+        is_past = (tails == 0) & (thresholds >= self.support[1]) & (self.support[1] > 0)
+        return is_past | (repeats_largest(self.law, thresholds - self.first_moment, tails) & (self.count.high > 1))
 
     @property
-    def has_largest_observation(self) -> bool:
-        return self.law.largest_observation
+    def caveats(self) -> Caveats:
+        missing = min(self.count.mean * self.law.missing, 1.0) if self.law.missing else 0.0
+        return Caveats(missing, None, self.rests_on_data if self.law.largest_observation else None)
 
-    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
-        if not tail:
-            return threshold >= self.support[1] > 0
-        return self.count.high > 1 and repeats_largest(self.law, threshold - self.mean, tail)
+    @property
+    def lines(self) -> tuple["SumProblem", ...]:
+        return (self,)
+
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        return (self.law,)
 
     @property
     def kind(self) -> Kind:
@@ -147,43 +178,35 @@ class SumProblem(Problem):
         return self.count.high == 0 or self.law.has_moment(1)
 
     @property
-    def missing(self) -> float:
-        return min(self.count.mean * self.law.missing, 1.0) if self.law.missing else 0.0
-
-    @property
-    def mean(self) -> float:
+    def first_moment(self) -> float:
         return self.count.mean * self.law.mean if self.count.mean else 0.0
 
-    @property
-    def mean_error(self) -> float:
+    @cached_property
+    def mean(self) -> Mean:
+        if not math.isfinite(value := self.first_moment):
+            return Mean(value)
         sides = (self.law, self.law.centre), (self.law.reflected(), -self.law.centre)
         of_one = sum(law.stop_loss(centre) * law.stop_loss_error(centre) for law, centre in sides)
         is_closed = self.count.generating is not None or math.isfinite(self.count.high)
-        return self.count.mean * of_one + (0.0 if is_closed else _COUNT_ERROR * abs(self.mean))
+        return Mean(value, self.count.mean * of_one + (0.0 if is_closed else _COUNT_ERROR * abs(value)))
 
-    @property
-    def atom_at_zero(self) -> float:
-        if len(self.law.values) and self.law.low <= 0:  # where terms can cancel, it is one atom among many
-            return float(self.law.low == 0)
-        return self.count.empty
-
-    @property
-    def is_one_term(self) -> bool:
-        return self.count.high <= 1
+    @cached_property
+    def as_law(self) -> Law | None:
+        law, none = self.law, self.count.empty
+        if self.count.high > 1:
+            return None
+        if not none:
+            return law
+        some = self.count.not_empty
+        values, masses = np.append(law.values, 0.0), np.append(some * law.masses, none)
+        ends = (law.low, law.high) if some else (0.0, 0.0)
+        return MixedLaw(law.name, values, masses, law.smooth, some * law.weight, ends, some * law.bulk_error)
 
     def reflected(self) -> "SumProblem":
         return SumProblem(self.law.reflected(), self.count)
 
-    @property
-    def typical_draws(self) -> float:
-        return self.count.mean
-
     def refuse_if_too_shallow(self, threshold: float, value: float) -> None:
         self.law.refuse_if_too_shallow(threshold, value, self.count.mean)
-
-    def log_ratio(self, low: float, high: float) -> float:
-        # A light tail says little about its sum's.
-        return np.nan_to_num(self.law.log_tail(low) - self.law.log_tail(high)) if self.law.is_heavy else 0.0
 
     def one_big_jump(self, thresholds: Floats) -> Floats:
         return self.count.mean * self.law.table.tail(thresholds)
@@ -193,25 +216,8 @@ class SumProblem(Problem):
         mean, deviation = self.law.typical_moments(n)
         return guess_for_terms(self.law, p, n, mean, deviation, min(self.count.spread, max(many, n)), many)
 
-    def exact_quantile(self, p: float) -> tuple[float, float] | None:
-        if not self.count.low == self.count.high == 1:
-            return None
-        if len(self.law.values) and self.law.table.atoms.holds(
-            atom := np.array(self.law.upper_quantile(rounded_up(p)))
-        ):
-            return float(atom), 0.0
-        law, log_p, x = self.law, math.log(p), self.law.upper_quantile(p)
-        if log_p < law.log_depth:
-            if math.isinf(law.high):
-                raise law.too_shallow()
-            error = law.high - law.reach
-        else:
-            near, far = law.table.upper_quantile(np.minimum(log_p + law.tail_error(log_p) * np.array([1, -1]), 0.0))
-            error = (far - near) / 2
-        return x, float(error) if error > EXACT * max(abs(x), law.scale) else 0.0
-
-    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "SumEstimand":
-        thresholds = thresholds if is_stop_loss else np.array([self.nudged(b) for b in thresholds.tolist()])
+    def estimand(self, thresholds: Floats, what: What = What.TAIL, rtol: float = DEFAULT_RTOL) -> "SumEstimand":
+        thresholds = thresholds if what is What.STOP_LOSS else self.nudged(thresholds)
         law, count, highest = self.law, self.count, float(thresholds[-1])
         log_guess, sure = log_low_guess(law, count, highest), math.inf
         log_floor = log_guess + LOG_NEGLIGIBLE
@@ -226,24 +232,23 @@ class SumProblem(Problem):
             if sure > _LONG_LIST:
                 last = max(count.last_needed(log_guess + math.log(rtol / 100)), _LONG_LIST)
         last = int(min(last, sure))
-        return SumEstimand(self, thresholds, is_stop_loss, rtol, count.down_to(log_floor, last), log_guess, last, sure)
+        return SumEstimand(self, thresholds, what, rtol, count.down_to(log_floor, last), log_guess, last, sure)
 
-    def exact(self, threshold: float) -> float | None:
-        (low, high), threshold = self.support, self.nudged(threshold)
-        if threshold >= high:
-            return 0.0
-        if threshold < low or (threshold == low and (self.count.low > 0 or low < 0)):
-            return 1.0
-        return self.chance_of_any if self.is_passed_by_any(threshold) else None
+    def exact(self, thresholds: Floats) -> Floats:
+        found, nudged, low = super().exact(thresholds), self.nudged(thresholds), self.support[0]
+        found[np.isnan(found) & (nudged == low) & (self.count.low > 0 or low < 0)] = 1.0
+        if (by_any := np.isnan(found) & self.is_passed_by_any(nudged)).any():
+            found[by_any] = self.chance_of_any
+        return found
 
-    def is_passed_by_any(self, threshold: float) -> bool:
-        """Whether the sum passes the threshold just when some term is not 0."""
-        least = self.law.without_zero[0].low
-        return self.law.low >= 0 and 0 <= threshold <= (least or self.nudged(0.0))
+    def is_passed_by_any(self, thresholds: Floats) -> Bools:
+        """Whether the sum passes each threshold just when some term is not 0."""
+        least = self.law.without_zero[0].low or self.nudged(0.0)
+        return np.asarray((self.law.low >= 0) & (thresholds >= 0) & (thresholds <= least))
 
     @cached_property
     def chance_of_any(self) -> float:
-        """That some term is not 0."""
+        """The probability that some term is not 0."""
         if (chance := self.law.without_zero[1]) == 1:
             return self.count.not_empty
         sizes, masses = self.count.positive
@@ -252,9 +257,11 @@ class SumProblem(Problem):
 
 @dataclass(frozen=True)
 class SumEstimand(Estimand):
+    """A sum's tail or stop-loss, with its counts listed as far as they matter."""
+
     problem: SumProblem
     thresholds: Floats
-    is_stop_loss: bool
+    what: What
     rtol: float
     counts: Counts  # those that are left to a method
     log_low_guess: float
@@ -307,12 +314,12 @@ class SumEstimand(Estimand):
         """`known`, with the contribution of N = 1."""
         if not self.counts.probability(1):
             return self.known
-        payoff = (
-            [self.law.stop_loss(b) for b in self.thresholds]
-            if self.is_stop_loss
-            else self.law.table.tail(self.thresholds)
-        )
+        payoff = self.law.stop_losses(self.thresholds) if self.is_stop_loss else self.law.table.tail(self.thresholds)
         return self.known + self.counts.probability(1) * np.asarray(payoff)
+
+    @property
+    def draws(self) -> float:
+        return self.problem.count.mean
 
     @property
     def open_mass(self) -> float:
@@ -331,29 +338,28 @@ class SumEstimand(Estimand):
             error += max(value * law.stop_loss_error(typical), self.size_biased.total * law.stop_loss_uncertainty)
         else:
             law.refuse_if_unknown(unknown, value)
-        return error + unknown + self.dropped
+        return error + unknown + float(self.dropped[0])
 
     @cached_property
-    def dropped(self) -> float:
-        """A bound on the contribution of the counts that are neither simulated nor sure to pass."""
+    def dropped(self) -> Floats:
+        """At each threshold, a bound on the contribution of the counts that are neither simulated nor sure to pass."""
+        law, b = self.law, self.thresholds[:, None]
         if self.problem.count.is_fixed:
-            return 0.0
-        law, b = self.law, self.threshold
-        dropped = 0.0 if self.is_stop_loss else math.exp(self.log_low_guess + LOG_NEGLIGIBLE)
+            return np.zeros(len(b))
+        dropped = np.full(len(b), 0.0 if self.is_stop_loss else math.exp(self.log_low_guess + LOG_NEGLIGIBLE))
         sizes, masses = self._counts_above(self.last_count)
-        doubtful = (sizes <= (self.sure_above if self.sure_above <= MAX_COUNT else math.inf)) & (masses > 0)
-        if not doubtful.any():
+        unsure = (sizes <= (self.sure_above if self.sure_above <= MAX_COUNT else math.inf)) & (masses > 0)
+        if not unsure.any():
             return dropped
-        sizes, masses = sizes[doubtful], masses[doubtful]
+        sizes, masses = Nodes(sizes[unsure], masses[unsure]).coarse(_MOST_DROPPED_GROUPS)
         mean, deviation = law.typical_moments(MAX_COUNT)
         # Unless ordinary sums come near, one term must make up half of what they lack.
         jump = (b - sizes * mean * (2 if mean > 0 else 0.5) - 8 * deviation * np.sqrt(sizes)) / 2
         if not self.is_stop_loss:
-            chances = np.where(jump > 0, np.minimum(sizes * law.table.tail(jump), 1.0), 1.0)
-            return dropped + float(masses @ chances)
+            return dropped + np.where(jump > 0, np.minimum(sizes * law.table.tail(jump), 1.0), 1.0) @ masses
         integrated = integrated_tail(law, min(law.centre - law.scale, 0.0))
         stop_losses = math.exp(integrated.log_total) * integrated.table.tail(np.maximum(jump, 0.0))
-        return float(masses @ (sizes * stop_losses + np.where(jump > 0, 0.0, max(-b, 0.0))))
+        return np.asarray((sizes * stop_losses + np.where(jump > 0, 0.0, np.maximum(-b, 0.0))) @ masses)
 
     def _past_the_table(self, value: float, n: float) -> float:
         law, highest = self.law, float(self.thresholds[-1])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpurare.core.arrays import Floats
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import Estimand, Guess, Kind, Problem
+from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Mean, Point, Problem, What, on_lattice
 from gpurare.problems.sums import SumProblem, guess_for_terms, nudged_for, repeats_largest
 
 _APPROXIMATION_STEPS = 256
@@ -19,6 +20,8 @@ _LONG_WALK = 1e4  # steps, whose rounding a tie allows for where there is no hor
 
 @dataclass(frozen=True)
 class WalkProblem(Problem):
+    """The largest partial sum of a walk with independent steps, over a horizon or for ever."""
+
     make_law: Callable[[], Law]  # lazy: the law of a difference is slow to tabulate, and often not needed
     largest_step: float
     horizon: int | None = None
@@ -34,26 +37,28 @@ class WalkProblem(Problem):
         """An increment as a gain less a cost, which spares tabulating their difference."""
         return (self.make_law(), None) if self.cost is None or self.big_jumps is None else (self.big_jumps, self.cost)
 
-    def nudged(self, threshold: float) -> float:
+    def nudged(self, threshold: Point) -> Point:
         return nudged_for(self.make_law(), threshold, self.horizon or _LONG_WALK) if self.has_atoms else threshold
 
-    @property
-    def largest_atom(self) -> float:
-        if not self.has_atoms:
-            return 0.0
-        law = self.make_law()
-        return 0.0 if law.values[-1] <= 0 else 1 - law.weight if law.spacing else float(law.masses.max())
+    @cached_property
+    def jumps(self) -> Jumps:
+        if self.equal_sum is not None:
+            return self.equal_sum.jumps._replace(marked=(0.0,))
+        if not self.has_atoms or (law := self.make_law()).values[-1] <= 0:
+            return Jumps((0.0,))
+        return Jumps((0.0,), 1 - law.weight, on_lattice(law.spacing))
 
     @property
-    def spacing(self) -> float | None:
-        return self.make_law().spacing if self.has_atoms else None
+    def caveats(self) -> Caveats:
+        if (law := self.big_jumps) is None:
+            return Caveats(why_infinite=self.certain)
+        # An endless walk is sure to meet any probability that is missing, and that may even turn its drift.
+        missing = min((self.horizon or math.inf) * law.missing, 1.0) if law.missing else 0.0
+        return Caveats(missing, None, partial(repeats_largest, law) if law.largest_observation else None)
 
     @property
-    def has_largest_observation(self) -> bool:
-        return self.big_jumps is not None and self.big_jumps.largest_observation
-
-    def rests_on_largest_observation(self, threshold: float, tail: float) -> bool:
-        return self.big_jumps is not None and repeats_largest(self.big_jumps, threshold, tail)
+    def laws(self) -> tuple[Law, ...]:
+        return () if self.big_jumps is None else (self.big_jumps,)
 
     @property
     def kind(self) -> Kind:
@@ -64,26 +69,14 @@ class WalkProblem(Problem):
         return self.equal_sum
 
     @property
-    def why_infinite(self) -> str | None:
-        return self.certain
-
-    @property
-    def atom_at_zero(self) -> float:
-        return 1.0
-
-    @property
-    def missing(self) -> float:
-        # An endless walk is sure to meet any probability that is missing, and that may even turn its drift.
-        missing = self.big_jumps.missing if self.big_jumps else 0.0
-        return min((self.horizon or math.inf) * missing, 1.0) if missing else 0.0
-
-    @property
-    def sound_method(self) -> str:
-        if self.horizon is not None or self.as_sum is not None:
-            return "banded"
-        return "blanchet_glynn" if self.big_jumps is None or self.big_jumps.is_heavy else "siegmund"
+    def mean(self) -> Mean | None:
+        if self.certain:
+            return Mean(math.inf)
+        return self.equal_sum.mean if self.equal_sum and self.equal_sum.support[0] >= 0 else None
 
     def guess(self, p: float) -> Guess:
+        if self.equal_sum is not None:
+            return self.equal_sum.guess(p)
         law, n = self.big_jumps or self.make_law(), float(self.horizon or 1)
         mean, deviation = law.typical_moments(n)
         if self.horizon is not None:
@@ -102,7 +95,7 @@ class WalkProblem(Problem):
         law = self.big_jumps
         assert law is not None
         if self.horizon is None:
-            return np.array([law.stop_loss(b) / -self.drift for b in thresholds])
+            return law.stop_losses(thresholds) / -self.drift
         steps = np.unique(np.geomspace(1, self.horizon + 1, _APPROXIMATION_STEPS).round())
         return law.table.tail(thresholds[:, None] + (steps[:-1] - 1) * max(-np.nan_to_num(law.mean), 0.0)) @ np.diff(
             steps
@@ -110,31 +103,29 @@ class WalkProblem(Problem):
 
     @property
     def support(self) -> tuple[float, float]:
+        if self.certain:
+            return math.inf, math.inf
         return 0.0, 0.0 if self.largest_step <= 0 else self.largest_step * (self.horizon or math.inf)
 
     @property
     def has_mean(self) -> bool:
+        if self.certain:
+            return False
         if self.horizon is not None:
             return self.make_law().has_moment(1)
         return self.largest_step <= 0 or (self.big_jumps is not None and self.big_jumps.has_moment(2))
 
-    def estimand(self, thresholds: Floats, is_stop_loss: bool = False, rtol: float = DEFAULT_RTOL) -> "WalkEstimand":
-        (b,) = thresholds.tolist()
-        return WalkEstimand(self, np.array([b if is_stop_loss else self.nudged(b)]), is_stop_loss, rtol)
-
-    def exact(self, threshold: float) -> float | None:
-        if threshold < 0 or (self.certain and threshold < math.inf):
-            return 1.0
-        return 0.0 if self.nudged(threshold) >= self.support[1] else None
+    def estimand(self, thresholds: Floats, what: What = What.TAIL, rtol: float = DEFAULT_RTOL) -> "WalkEstimand":
+        return WalkEstimand(self, thresholds if what is What.STOP_LOSS else self.nudged(thresholds), what, rtol)
 
 
 @dataclass(frozen=True)
 class WalkEstimand(Estimand):
-    """At one threshold."""
+    """The tail or the stop-loss of a walk's maximum, at one threshold."""
 
     problem: WalkProblem
     thresholds: Floats
-    is_stop_loss: bool
+    what: What
     rtol: float
 
     @property

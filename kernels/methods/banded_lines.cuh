@@ -15,7 +15,7 @@ struct Kernel {
   using Schedule = Lines;
   const OneLine* lines;
   int64 line_count, by_line;
-  Choice forced_line, largest_line;
+  Choice forced_line, largest_line;  // the forced line after the last stands for none
   Ramp left_to_other;
 
   // The terms but the largest. Of the largest among them there is its value, and the tail probability that it inverts.
@@ -75,8 +75,9 @@ struct Kernel {
     const Pair w = output.launch.stream(output.index).words(kResampling);
     const Int forced = forced_line.pick(w.first), largest = largest_line.pick(w.second);
     Others others = {real(0.0), gather(forced_line.log_weights, forced) + gather(largest_line.log_weights, largest),
-                     real(0.0), minus_infinity(), real(1.0)};
+                     real(0.0), real(-1e300), real(1.0)};
     ROLLED for (int64 l = 0; l < line_count; ++l) add_line(others, l, forced, largest, output);
+    others.members = larger(others.members, real(1.0));
     if (left_to_other.slope != 0.0)
       others.members *= 1.0 + exp(smaller(left_to_other.at_real(others.sum), real(600.0)));
     others.log_weight -= log(others.members);

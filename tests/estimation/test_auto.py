@@ -12,7 +12,7 @@ from support.closed_forms import closed_sum, threshold_for
 from support.reference import TAILS, assert_near, assert_solves, cases, label, model_of
 
 import gpurare as gr
-from gpurare.measures import tails
+from gpurare.methods.base import Solving
 
 COUNTS = [2, 3, 17, 150, stats.poisson(0.2), stats.poisson(12), stats.geom(0.3)]
 
@@ -84,9 +84,12 @@ def test_a_very_wide_range_of_scales():
 
 
 def test_auto_picks_a_cheaper_simulation_where_there_is_one(monkeypatch):
-    monkeypatch.setattr(tails, "_QUICK", math.inf)
+    monkeypatch.setattr(Solving, "work", 2**40)
     model, tail = closed_sum("cauchy", 20)
-    far, near = gr.tail_probability(model, 1e9, rtol=1e-6, rng=1), gr.tail_probability(model, -5, rtol=3e-4, rng=1)
+    far, near = (
+        gr.tail_probability(model, 1e9, rtol=1e-6, backend="cpu", rng=1),
+        gr.tail_probability(model, -5, rtol=3e-4, backend="cpu", rng=1),
+    )
     assert_near(far, tail(1e9), 1e-6)
     assert_near(near, tail(-5), 3e-4)
     assert (far.method, near.method) == ("conditional", "crude")
@@ -95,7 +98,7 @@ def test_auto_picks_a_cheaper_simulation_where_there_is_one(monkeypatch):
 @pytest.mark.parametrize("case", [cases("hard")[i] for i in (0, 3, 8, 11)], ids=label)
 def test_intervals_cover(case):
     model = model_of(case["model"])
-    found = [gr.tail_probability(model, case["threshold"], rtol=0.02, rng=seed) for seed in range(60)]
+    found = [gr.tail_probability(model, case["threshold"], method="banded", rtol=0.02, rng=seed) for seed in range(60)]
     errors = np.array([(e.value - case["probability"]) / e.standard_error for e in found])
     assert (np.abs(errors) < 1.96).sum() >= stats.binom(60, 0.95).ppf(0.002)
     assert abs(errors.mean()) < 4 / math.sqrt(60) and errors.std() < 1.3

@@ -51,7 +51,7 @@ def test_a_power_tail_is_integrated_to_its_end():
 
 def test_the_error_of_a_quantile_is_honest():
     model = gr.Sum(stats.levy(), 10)
-    found = [gr.value_at_risk(model, 0.8, rtol=0.01, rng=seed) for seed in range(40)]
+    found = [gr.value_at_risk(model, 0.8, method="banded", rtol=0.01, rng=seed) for seed in range(40)]
     errors = np.array([(e.value - stats.levy(scale=100).ppf(0.8)) / e.standard_error for e in found])
     assert abs(errors.mean()) < 4 / math.sqrt(40) and 0.5 < errors.std() < 1.35
 
@@ -99,7 +99,7 @@ def test_a_quantile_where_one_jump_gives_way_to_two():
 
 def test_close_thresholds_share_draws():
     model, tail = closed_sum("gamma", 10)
-    low, high = gr.tail_curve(model, [40, 40.001], rtol=0.02, rng=1)
+    low, high = gr.tail_curve(model, [40, 40.001], method="banded", rtol=0.02, rng=1)
     assert low.value - high.value == pytest.approx(tail(40) - tail(40.001), rel=0.1, abs=0)
 
 
@@ -150,10 +150,10 @@ def test_a_search_steps_back_from_past_the_end_of_the_tables():
 
 
 def test_a_level_at_the_edge_of_an_atom_is_named_and_a_smaller_tolerance_settles_it():
-    walk = gr.Maximum(gr.Empirical([-2, -3, 5], [2 / 105, 15 / 105, 88 / 105]), 2)  # below 10 with chance 0.2976
+    walk = gr.Maximum(gr.Empirical([-2, -3, 5], [2 / 105, 15 / 105, 88 / 105]), 2)  # below 10 with chance 0.297596
     with pytest.warns(gr.AccuracyWarning, match="edge of an atom"):
-        assert not gr.value_at_risk(walk, 0.3, rtol=0.01, rng=1).converged
-    assert gr.value_at_risk(walk, 0.3, rng=1).value == 10
+        assert not gr.value_at_risk(walk, 0.298, rtol=0.01, rng=1).converged
+    assert gr.value_at_risk(walk, 0.298, rtol=1e-4, rng=1).value == 10
 
 
 @pytest.mark.parametrize("unit", [1e-250, 1e-160, 1e160, 1e250])

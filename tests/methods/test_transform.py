@@ -10,8 +10,8 @@ from support.reference import RISK, TAILS, ask, assert_near, label, model_of, qu
 import gpurare as gr
 from gpurare.laws.counts import Counts
 from gpurare.laws.generating import Binomial, Listed, NegativeBinomial, Poisson
-from gpurare.methods import transform
 from gpurare.methods.base import Solution
+from gpurare.methods.transform.windows import Windows
 
 
 def solved(model, threshold, rtol=1e-6):
@@ -81,25 +81,25 @@ def test_a_tolerance_out_of_reach_is_warned_of_with_its_cause():
         assert not solved(gr.Sum(stats.gamma(2), 5), 30, 1e-14).converged
 
 
-def test_auto_simulates_while_that_is_quick():
-    model = gr.Sum(stats.gamma(2), stats.poisson(50))
-    options = [{"rtol": 0.02}, {"rtol": 1e-5}, {"rtol": 1e-5, "replicates": 20_000}, {"rtol": 1e-5, "backend": "numpy"}]
+def test_the_solver_goes_first_unless_replicates_or_a_back_end_are_named():
+    model, cpu = gr.Sum(stats.gamma(2), stats.poisson(50)), {"backend": "cpu"}
+    options = [{"rtol": 0.02}, {"replicates": 20_000}, {"rtol": 0.02} | cpu, {"rtol": 1e-5} | cpu]
     methods = [gr.tail_probability(model, 200, rng=1, **chosen).method for chosen in options]
-    assert methods == ["banded", "transform", "banded", "transform"]
+    assert methods == ["transform", "banded", "banded", "transform"]
 
 
 @pytest.fixture
 def wrong_by_half(monkeypatch):
-    at = transform.method._Solving.at
-    monkeypatch.setattr(transform.method._Solving, "at", lambda *asked: Solution(1.5 * at(*asked).value, 0.0))
+    solve = Windows.solve
+    monkeypatch.setattr(Windows, "solve", lambda *asked: [Solution(1.5 * own.value, 0.0) for own in solve(*asked)])
 
 
-def test_auto_simulates_and_warns_where_the_survey_contradicts_the_transform(wrong_by_half):
+def test_a_simulation_that_the_solver_contradicts_gets_an_error_that_spans_both(wrong_by_half):
     with pytest.warns(gr.AccuracyWarning, match="an independent check gives"):
-        estimate = gr.tail_probability(gr.Sum(stats.gamma(2), 50), 200, rtol=0.002, rng=1)
+        estimate = gr.tail_probability(gr.Sum(stats.gamma(2), 50), 200, replicates=1e6, rng=1)
     truth = special.gammaincc(100, 200)
     assert estimate.method == "banded"
-    assert estimate.value == pytest.approx(truth, rel=4 * 0.002, abs=0)
+    assert estimate.value == pytest.approx(truth, rel=0.01, abs=0)
     assert estimate.standard_error == pytest.approx(1.5 * truth - estimate.value, rel=0.002, abs=0)
 
 

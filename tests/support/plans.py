@@ -16,6 +16,7 @@ from gpurare.execution.settings import method_of
 from gpurare.laws.counts import CountTable
 from gpurare.methods.shared.probes import AncestorsKernel, UniformsKernel
 from gpurare.problems import problem_of
+from gpurare.problems.base import What
 from support.reference import model_of
 
 GEOMETRIC = "Sum(lomax(c=1.5), geom(p=0.25))"
@@ -56,7 +57,7 @@ VARIANTS = {
     "banded ruin": ("banded", TIMED, 40),
     "crude ruin": ("crude", TIMED, 2),
 }
-EXCESSES = {
+STOP_LOSSES = {
     "excess": ("banded", "Sum(t(df=3), poisson(mu=4))", [-1.0, 3.0, 9.0]),
     "capped excess": ("banded", CAPPED, [0.0, 30.0]),
     "excess of lines": ("banded", BOOK, [150.0]),
@@ -65,7 +66,7 @@ EXCESSES = {
     "siegmund excess": ("siegmund", "Queue(gamma(a=2, scale=0.3), gamma(a=3, scale=0.3))", [5.0]),
     "blanchet_glynn excess": ("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", [10.0]),
 }
-NAMES = [*VARIANTS, *EXCESSES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
+NAMES = [*VARIANTS, *STOP_LOSSES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
 KERNELS = sorted(path.stem for path in (Path(__file__).parents[2] / "kernels" / "methods").glob("*.cuh"))
 # A variant for each kernel that none is named after.
 EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_walk", "crude_lines")} | {
@@ -82,16 +83,22 @@ def strata_of(name):
         return (Stratum(UniformsKernel(CountTable.fixed(7)), 7),)
     if name == "ancestors":
         return (Stratum(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
-    if name in EXCESSES:
-        method, model, thresholds = EXCESSES[name]
+    if name in STOP_LOSSES:
+        method, model, thresholds = STOP_LOSSES[name]
         chosen = method_of(method)
-        return chosen.plan(chosen.form_of(problem_of(model_of(model))).estimand(np.array(thresholds), True)).strata
+        return chosen.plan(
+            chosen.form_of(problem_of(model_of(model))).estimand(np.array(thresholds), What.STOP_LOSS)
+        ).strata
     if name == "curve":
         return (
-            methods.Banded().plan(problem_of(model_of(EXCESSES["excess"][1])).estimand(np.array([-1.0, 3, 9]))).strata
+            methods.Banded()
+            .plan(problem_of(model_of(STOP_LOSSES["excess"][1])).estimand(np.array([-1.0, 3, 9])))
+            .strata
         )
     if name.endswith("shares"):
-        return method_of(name.split()[0]).plan(problem_of(model_of(BOOK)).estimand_by_line(40.0, 1e-3)).strata
+        return (
+            method_of(name.split()[0]).plan(problem_of(model_of(BOOK)).estimand(np.array([40.0]), What.BY_LINE)).strata
+        )
     method, model, threshold = VARIANTS[name]
     return plan_of(method, model_of(model), threshold).strata
 

@@ -1,7 +1,8 @@
 """`banded` for a portfolio: P(S > b) is the sum over lines j of E[N_j] E P(X_j is the largest, and passes b - S').
 
 S' is over all the other terms. Bands and tilts are common to the lines. Each replicate picks the line j of the
-largest term, and the line i of the term that is forced into the band, and weighs that choice.
+largest term, and the line i of the term that is forced into the band, and weighs that choice. The bottom band
+forces none, since dividing by its random number of members would be most of the variance.
 """
 
 import math
@@ -18,16 +19,18 @@ from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import Cells
+from gpurare.laws.device.law_table import LARGEST_VALUE
 from gpurare.laws.law import Law
 from gpurare.methods.banded.bands import RARE, Bands
 from gpurare.methods.banded.splitting import TiltedBand, tilted_bands
 from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts, grouped_for_tuning
 from gpurare.methods.shared.payoff import LARGEST_EXPONENT, STOP_LOSS, TAIL, Payoff
 from gpurare.methods.shared.ramp import Ramp
+from gpurare.problems.base import What
 from gpurare.problems.portfolios import PortfolioEstimand
 
 _LINE_COST, _END_COST = 16, 30  # in draws
-_EVEN_SHARE = 0.15  # of the choice of a line, which bounds the weights where the tuning is wrong
+_LEAST_SHARE = 0.15  # of its plain chance that a line keeps, which bounds the weights where the tuning is wrong
 _DISTANCES = 2.0 ** np.arange(-80, 1, 0.5)  # of the gap to the threshold, among which the first cut is looked for
 _NARROWEST = 1.2  # the least ratio of a band's ends
 _NOTHING = -1e250
@@ -74,7 +77,7 @@ class BandedLinesKernel(Kernel):
     lines: tuple[OneLine, ...]
     line_count: int
     by_line: bool
-    forced_line: Choice
+    forced_line: Choice  # the item after the last line stands for none
     largest_line: Choice
     left_to_other: Ramp  # see `TiltedBand`
 
@@ -96,7 +99,11 @@ class BandedLinesKernel(Kernel):
             ],
             axis=1,
         )
-        total, top, members = sums.sum(axis=0), tops.max(axis=0), members.sum(axis=0)
+        total, top, members = (
+            sums.sum(axis=0),
+            tops.max(axis=0, initial=-LARGEST_VALUE),
+            np.maximum(members.sum(axis=0), 1.0),
+        )
         tail = np.where(tops == top, tails, 1.0).min(axis=0)
         if self.left_to_other.slope:
             members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))
@@ -161,17 +168,18 @@ class _Banding:
             tables.append(CountTable.fixed(0, -math.inf) if counts.is_empty else counts.table(counts.sizes * log_phi))
             fewer = counts.between(1).times(lambda n: n)
             counts = Counts(fewer.first - 1, fewer.log_pmf)
-        if self.is_empty[band]:  # it is never forced, and none of its cells counts as in the band
+        if self.is_empty[band] or not band:  # it is never forced, and none of its cells counts as in the band
             within, first = Choice.of(np.array([-np.inf]), np.zeros(1)), int(self.bands.edges[own + 1])
         drawn = self.counts.mean_drawn(self.counts.sizes * log_phi)
         return OneLine(self.bands.cells, below, within, first, tables[0], tables[1], tables[2], payoff), drawn
 
 
-def _choice(logs: Floats, is_possible: Floats) -> Choice:
-    logs = np.where(is_possible > 0, np.nan_to_num(logs, nan=_NOTHING, neginf=_NOTHING), -np.inf)
+def _choice(logs: Floats, plain: Floats) -> Choice:
+    """Picks a line by its tuned log weight. None that can be picked falls far below its `plain` share of the terms."""
+    logs = np.where(plain > 0, np.nan_to_num(logs, nan=_NOTHING, neginf=_NOTHING), -np.inf)
     tuned = np.exp(logs - logs.max())
-    proposal = (1 - _EVEN_SHARE) * tuned / tuned.sum() + _EVEN_SHARE * is_possible / is_possible.sum()
-    return Choice.of(np.log(is_possible), np.log(proposal))
+    proposal = np.maximum(tuned / tuned.sum(), _LEAST_SHARE * plain / plain.sum())
+    return Choice.of(np.log(1.0 * (plain > 0)), np.log(proposal))
 
 
 class _Combination:
@@ -199,7 +207,9 @@ class _Combination:
     def _cumulants(self, tilts: Floats) -> Floats:
         clock.check()
         whole, _, in_band = np.stack([line.cumulants(tilts) for line in self.lines], axis=1)
-        return np.asarray(whole.sum(axis=0) + log_sum_exp(in_band, axis=0))
+        return np.asarray(
+            whole.sum(axis=0) + np.where(np.arange(whole.shape[-1]) > 0, log_sum_exp(in_band, axis=0), 0.0)
+        )
 
     def _log_payoffs(self, x: Floats) -> Floats:
         """By line."""
@@ -219,7 +229,7 @@ class _Combination:
             positive,
             lambda _: least,
         )
-        aims = tilted_bands(profile, best, log_bounds, max(self.numbers.sum() - 1, 1))
+        aims = tilted_bands(profile, best, log_bounds, 1)
         # The sum that matters most in each band says how large the largest term must be there.
         likely = np.nan_to_num(profile.log_masses + profile.log_payoffs, nan=-np.inf).argmax(axis=0)
         needed = np.fmax(least, self.estimand.threshold - profile.sums[likely, np.arange(len(least))])
@@ -228,15 +238,16 @@ class _Combination:
     def _stratum(self, aim: TiltedBand, needed: float, payoffs: list[Payoff]) -> Stratum | None:
         clock.check()
         band, theta = aim.band, aim.theta
-        has_terms = np.array([line.counts.last > 0 for line in self.lines], dtype=float)
-        if not (may_force := has_terms * [not line.is_empty[band] for line in self.lines]).any():
+        has_terms = np.array([line.counts.last > 0 for line in self.lines]) * (self.numbers + TINY)
+        if band and not (has_terms * [not line.is_empty[band] for line in self.lines]).any():
             return None
         _, slopes, in_band = np.array([line.cumulants(np.array([theta]))[:, 0, band] for line in self.lines]).T
         by_line = slopes + np.array([law.log_reaching(np.array(needed)) for law in self.laws])
         lines, drawn = zip(
             *(line.line(band, theta, payoff) for line, payoff in zip(self.lines, payoffs, strict=True)), strict=True
         )
-        choices = _choice(in_band, may_force), _choice(by_line, has_terms)
+        may_force = np.append(has_terms * [bool(band) and not line.is_empty[band] for line in self.lines], not band)
+        choices = _choice(np.append(in_band, 0.0), may_force), _choice(by_line, has_terms)
         kernel = BandedLinesKernel(lines, len(lines), self.estimand.by_line, *choices, aim.left_to_other)
         ceiling = math.exp(min(aim.log_bound, 0.0)) * (
             self.estimand.problem.spread if self.estimand.is_stop_loss else 1.0
@@ -246,14 +257,14 @@ class _Combination:
 
 
 def portfolio_strata(estimand: PortfolioEstimand, most_bands: int) -> tuple[Stratum, ...]:
-    with_means = replace(estimand, is_stop_loss=True)
+    with_means = replace(estimand, what=What.STOP_LOSS)
     payoffs = [
         Payoff.of(with_means if estimand.by_line and line.has_mean else estimand, line.law)
         for line in estimand.problem.lines
     ]
     combinations = [[counts for counts in ranges if counts is not None] for ranges in estimand.count_ranges]
     with np.errstate(all="ignore"):
-        combinations = [ranges for ranges in combinations if sum(counts.last for counts in ranges) > 1]
+        combinations = [ranges for ranges in combinations if sum(counts.last for counts in ranges) > 0]
         return tuple(
             stratum for ranges in combinations for stratum in _Combination(estimand, ranges, most_bands).strata(payoffs)
         )

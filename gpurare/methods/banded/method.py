@@ -175,7 +175,7 @@ class Banded(Surveyor):
 
     @plan.register
     def _plan_portfolio(self, estimand: PortfolioEstimand) -> Plan:
-        return Plan(self.name, portfolio_strata(estimand, self.bands), estimand.up_to_one_term, needs_pilot=True)
+        return Plan(self.name, portfolio_strata(estimand, self.bands), estimand.with_no_term, needs_pilot=True)
 
     @plan.register
     def _plan_sum(self, estimand: SumEstimand) -> Plan:

@@ -1,7 +1,7 @@
 """The tables behind `blanchet_glynn`: its functions v and w, and the envelope that its steps are drawn under."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from gpurare.laws.device.sampler import Sampler
 from gpurare.laws.fit.convolution import log_tail_of_sum
 from gpurare.laws.fit.sides import TOLERANCE
 from gpurare.laws.law import Law
-from gpurare.methods.blanchet_glynn.lindley import maximum_law
+from gpurare.methods.blanchet_glynn.lindley import RoughMaximum, maximum_law
 
 DEEPEST = -705.0  # the log v to which tables go
 _SURVEYED = (0.02, 690.0, 64)  # the first and last -log v at which a shift is considered, and how many
@@ -60,6 +60,12 @@ class Ladder:
 
     increment: Law
     law: Law  # of Z
+    solution: RoughMaximum | None = field(default=None, compare=False)  # that Z was fitted to
+
+    def least_tail(self, b: float) -> float:
+        """A lower bound on the maximum's tail: that of one big jump, which always holds, or one from the solution."""
+        jumps = self.increment.stop_loss(b)
+        return max(jumps / (jumps - self.increment.mean), self.solution.least_tail(b) if self.solution else 0.0)
 
     def log_w(self, distance: Floats) -> Floats:
         return log_tail_of_sum(self.increment, self.law, distance)
@@ -135,9 +141,9 @@ class Ladder:
 
 @lru_cache(maxsize=16)
 def solved_ladder(increment: Law, log_depth: float) -> Ladder | None:
-    """Z is close to the maximum itself, which would leave no variance."""
-    law = maximum_law(increment, log_depth)
-    return None if law is None else Ladder(increment, law)
+    """The ladder whose Z is close to the maximum itself, which would leave no variance."""
+    found = maximum_law(increment, log_depth)
+    return None if found is None else Ladder(increment, found.law, found)
 
 
 @lru_cache(maxsize=16)

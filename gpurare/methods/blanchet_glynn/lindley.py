@@ -5,6 +5,7 @@ on a lattice, and the sum's tail from its renewal equation. An error here costs 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -32,6 +33,7 @@ _NODES = np.expm1(np.cumsum(np.clip(0.04 + 0.001 * (np.arange(900) - 200), 0.04,
 _FALL_TOLERANCE = 1e-6  # of the fall in log v from node to node
 _SLOWEST_RATE = 1e-3  # over the distance
 _SLOWER_RATES = np.array([0.98, 0.95, 0.9, 0.8, 0.6])  # of the last, to carry the fit on past the nodes
+_LEAST_FIT = 0.5  # of the solution, that the fit to it should reach at every node
 _LEAST_WEIGHT, _LEAST_ATOM = 1e-9, 1e-6
 _ATOM_RATE = 2000.0  # over a typical rise
 _ATOM_KNOTS = np.geomspace(1e-4, 0.02, 8)  # in typical rises, across the atom's exponential
@@ -114,18 +116,37 @@ def _surplus(fall: float, log_masses: Floats, starts: Floats, rises: Floats, wid
     return float(np.logaddexp(inside, log_rest + fall))
 
 
-def _exponentials(x: Floats, log_v: Floats) -> tuple[Floats, Floats]:
-    """The log weights and rates of a mixture of exponentials near v. It is smooth, so its tables are short."""
+def _fitted(x: Floats, log_v: Floats, log_integrated: Floats) -> tuple[Floats, Floats, float]:
+    """A smooth function near v: the log weights and rates of some exponentials, and the integrated tail's log weight.
+
+    Exponentials alone cannot follow the level stretch that a heavy part far from the rest of the law gives v.
+    """
     rates = np.maximum(-np.diff(log_v) / np.diff(x), _SLOWEST_RATE / x[1:])
     rates = np.concatenate([rates[::2], rates[-1] * _SLOWER_RATES])
-    logs = -x[:, None] * rates - log_v[:, None]
-    weights = optimize.nnls(np.exp(logs - logs.max(axis=0)), np.ones(len(x)), maxiter=50 * len(rates))[0]
-    used = weights > _LEAST_WEIGHT
-    return np.log(weights[used]) - logs.max(axis=0)[used], rates[used]
+    for columns in (-x[:, None] * rates, np.column_stack([-x[:, None] * rates, log_integrated])):
+        logs = columns - log_v[:, None]
+        basis = np.exp(logs - logs.max(axis=0))
+        weights = optimize.nnls(basis, np.ones(len(x)), maxiter=50 * len(rates))[0]
+        if (basis @ weights).min() > _LEAST_FIT:
+            break
+    log_weights = np.append(np.log(np.where(weights > _LEAST_WEIGHT, weights, 0.0)) - logs.max(axis=0), -np.inf)
+    used = np.flatnonzero(log_weights[: len(rates)] > -np.inf)
+    return log_weights[used], rates[used], float(log_weights[len(rates)])
 
 
-def maximum_law(law: Law, log_depth: float) -> Law | None:
-    """A continuous law near that of the maximum down to `log_depth`, or None if that range is too wide."""
+class RoughMaximum(NamedTuple):
+    law: Law  # continuous, and near that of the maximum
+    nodes: Floats
+    log_tails: Floats  # the solution at the nodes
+
+    def least_tail(self, x: float) -> float:
+        """A value that the true tail at x is well above."""
+        after = int(np.searchsorted(self.nodes, x)) + 1
+        return _LEAST_FIT * math.exp(self.log_tails[after]) if after < len(self.nodes) else 0.0
+
+
+def maximum_law(law: Law, log_depth: float) -> RoughMaximum | None:
+    """The maximum's tail down to `log_depth`, or None if that range is too wide."""
     integrated, rise = integrated_tail(law, 0.0), float(law.table.upper_quantile(law.log_tail(0.0) - 1))
     x = rise * _NODES[LARGEST_VALUE / rise > _NODES]
     with np.errstate(all="ignore"):
@@ -134,14 +155,17 @@ def maximum_law(law: Law, log_depth: float) -> Law | None:
         log_v = _renewal_solution(x, np.maximum(log_ladder, _LEAST_LOG), log_depth)
         if not log_v[-1] < log_depth or len(log_v) < _FEWEST_NODES:
             return None
-        log_weights, rates = _exponentials(x[: len(log_v)], log_v)
+        x = x[: len(log_v)]
+        log_weights, rates, log_far = _fitted(x, log_v, integrated.table.log_tail(x))
     # The atom at zero becomes a steep exponential above it: a v that is too low would give large weights.
-    atom = max(-math.expm1(log_sum_exp(log_weights)), _LEAST_ATOM)
+    atom = max(-math.expm1(log_sum_exp(np.append(log_weights, log_far))), _LEAST_ATOM)
     log_weights, rates = np.append(log_weights, math.log(atom)), np.append(rates, _ATOM_RATE / rise)
-    return tabulate_density(
-        f"the maximum of a walk of {law.name}",
-        lambda z: log_sum_exp(log_weights + np.log(rates) - z[..., None] * rates, axis=-1),
-        0.0,
-        math.inf,
-        np.append(_ATOM_KNOTS * rise, x[: len(log_v) : _KNOT_EVERY]),
+
+    def log_density(z: Floats) -> Floats:
+        logs = log_sum_exp(log_weights + np.log(rates) - z[..., None] * rates, axis=-1)
+        return np.logaddexp(logs, log_far + integrated.table.log_density(z)) if log_far > -np.inf else logs
+
+    knots = np.concatenate([_ATOM_KNOTS * rise, x[::_KNOT_EVERY], integrated.knots(3) if log_far > -np.inf else []])
+    return RoughMaximum(
+        tabulate_density(f"the maximum of a walk of {law.name}", log_density, 0.0, math.inf, knots), x, log_v
     )

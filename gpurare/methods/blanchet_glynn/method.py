@@ -49,6 +49,7 @@ _FAR_OFF = (
     "the integrated tail with this a* is far from the true tail, so rare large weights may be "
     "missed and the value be too low: use 'blanchet_glynn' with its default options"
 )
+_ASTRAY = 0.1  # of a lower bound on the tail: a v below this does not lead the walks to the jumps that matter
 _UNEVEN = 10.0  # a log second moment at which runs of a usual length miss the large weights
 
 
@@ -265,6 +266,8 @@ class BlanchetGlynn(Simulator):
             BlanchetGlynnKernel(law.sampler, *tables, shift, *first, starts), _STEP_COST * steps, ceiling=1.0
         )
         error += far_error + steps * (ladder.law.bulk_error + law.bulk_error) + math.exp(-_DEPTH)
-        return Plan(
-            self.name, (stratum,), rest, error, fewest=fewest_for_even_weights(estimand.rtol), warnings=warnings
-        )
+        least = 0.0 if estimand.is_stop_loss else ladder.least_tail(b)
+        if estimand.is_stop_loss and math.exp(start) < _ASTRAY * ladder.least_tail(b) and ladder.solution:
+            raise InputError(f"{gain.name} has a heavy part too far from the rest for 'blanchet_glynn': give a horizon")
+        fewest = fewest_for_even_weights(estimand.rtol)
+        return Plan(self.name, (stratum,), rest, error, fewest=fewest, warnings=warnings, least_value=least)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law
 from gpurare.methods.transform.capped import CappedTotal
-from gpurare.methods.transform.characteristic import Characteristic, Grid, Share, bounded_exp
+from gpurare.methods.transform.characteristic import Characteristic, Grid, Inverse, Share, bounded_exp
 from gpurare.methods.transform.rule import NOTHING, Points, Rule, Spectrum
 from gpurare.methods.transform.tilt import Bounds
 
@@ -77,10 +77,11 @@ class Band:
         self.cells, self.digits = 0, 0.0
         self.grid: Grid | None = None
         self.wholes: dict[bool, Whole] = {}  # by whether they are of atoms alone
-        self._characteristics: dict[bool, Characteristic] = {}
+        self._inverses: dict[bool, Inverse] = {}
+        self._log_unit = NOTHING
 
     def _cumulant(self, tilts: Floats, frequency: float = 0.0) -> Floats:
-        """With a `frequency`, that of the terms which are too narrow for it."""
+        """The band's cumulant at each tilt; with a `frequency`, that of the terms which are too narrow for it."""
         total, gain = np.zeros((2, len(tilts)))
         for (_, count), rules in zip(self.capped.lines, self.rules, strict=True):
             clock.check()
@@ -95,9 +96,6 @@ class Band:
     @property
     def cost_per_cell(self) -> int:
         return sum(count.size for _, count in self.capped.lines)
-
-    def log_bound(self, threshold: float) -> float:
-        return float(self.bounds.logs(threshold, self.order).min())
 
     def _grid_for(self, theta: float, period: float) -> Grid:
         spacing, is_mixed = self.capped.spacing, self.capped.is_smooth_anywhere
@@ -117,16 +115,20 @@ class Band:
             vars(self).pop(name, None)
         if grid is not None:
             kinds = [False] * (self.capped.is_smooth_anywhere or not grid.teeth) + [True] * (grid.teeth > 0)
-            self._characteristics = self.apart({atomic: self._characteristic(grid, atomic) for atomic in kinds})
+            self.wholes.clear()
+            characteristics = {atomic: self._characteristic(grid, atomic) for atomic in kinds}
+            self._inverses = self.inverses(characteristics)
+            self._log_unit = max(phi.log_unit for phi in characteristics.values())
 
-    @staticmethod
-    def apart(characteristics: dict[bool, Characteristic]) -> dict[bool, Characteristic]:
-        """Takes the sums of atoms alone out of the characteristic of all sums."""
-        return (
-            characteristics | {False: characteristics[False].minus(characteristics[True])}
-            if len(characteristics) == 2
-            else characteristics
-        )
+    def inverses(self, characteristics: dict[bool, Characteristic]) -> dict[bool, Inverse]:
+        """The inverse of each, by whether it is of atoms alone. Those sums are first taken out of all the sums."""
+        assert self.grid is not None
+        if len(characteristics) == 2:
+            characteristics = characteristics | {False: characteristics[False].minus(characteristics[True])}
+        return {
+            atomic: (self.grid.inverse_on_lattice if atomic else self.grid.inverse)(phi, self.order)
+            for atomic, phi in characteristics.items()
+        }
 
     @cached_property
     def _loads(self) -> tuple[list[list[tuple[float, float]]], float]:
@@ -201,7 +203,7 @@ class Band:
 
     @cached_property
     def _comb_bounds(self) -> Bounds:
-        """For sums made only of terms that are narrower than a cell.
+        """Chernoff's bounds for the sums made only of terms that are narrower than a cell.
 
         Terms that cluster near a lattice give the sum a comb, and one finer than the cells leaves no trace in the
         frequencies that are sampled. Only such sums can have one.
@@ -214,27 +216,19 @@ class Band:
             cumulants = cumulants + log_complement(np.fmin(self._cumulant(tilts, math.inf) - cumulants, 0.0))
         return Bounds(tilts, np.fmin(cumulants, np.inf))
 
-    def inverted(self, characteristics: dict[bool, Characteristic], threshold: float) -> Share:
-        assert self.grid is not None
-        share = Share(0.0)
-        for atomic, characteristic in characteristics.items():
-            invert = self.grid.inverted_on_lattice if atomic else self.grid.inverted
-            share = share.plus(invert(characteristic, threshold, self.order))
-        return share
-
-    def at(self, threshold: float) -> Share:
+    def at(self, thresholds: Floats) -> Share:
         if (grid := self.grid) is None:
-            return Share(0.0, grid=bounded_exp(self.log_bound(threshold)))
-        share, width, comb = self.inverted(self._characteristics, threshold), grid.period / grid.cells, 0.0
-        if False in self._characteristics:
-            comb = bounded_exp(float(self._comb_bounds.logs(threshold - width, self.order).min()))
-        tooth = abs(share.density) * width * (1 if self.order == 1 else grid.theta * width)
-        log_unit = max(characteristic.log_unit for characteristic in self._characteristics.values())
-        common = _EPSILON * (abs(log_unit) + grid.theta * abs(self.capped.threshold)) if share.value else 0.0
+            return Share(0.0, grid=bounded_exp(self.bounds.logs(thresholds, self.order).min(axis=1)))
+        share = reduce(Share.plus, (inverse(thresholds) for inverse in self._inverses.values()))
+        width, size, comb = grid.period / grid.cells, np.abs(share.value), 0.0
+        if False in self._inverses:
+            comb = bounded_exp(self._comb_bounds.logs(thresholds - width, self.order).min(axis=1))
+        tooth = np.abs(share.density) * width * (1 if self.order == 1 else grid.theta * width)
+        common = _EPSILON * (abs(self._log_unit) + grid.theta * abs(self.capped.threshold))
         return share._replace(
-            grid=share.grid + tooth * min(comb / max(abs(share.value), TINY), 1.0),
-            aliasing=bounded_exp(self.bounds.log_aliasing(threshold, self.order, grid.theta, grid.period)),
-            tables=(self._loads[1] + common) * abs(share.value),
+            grid=share.grid + tooth * np.minimum(comb / np.maximum(size, TINY), 1.0),
+            aliasing=bounded_exp(self.bounds.log_aliasing(thresholds, self.order, grid.theta, grid.period)),
+            tables=(self._loads[1] + common) * size,
         )
 
     def halves(self) -> list["Band"]:

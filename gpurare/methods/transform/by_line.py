@@ -5,6 +5,7 @@ A band has F - F', where the prime marks the terms below it, and (F - F') A + F'
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from gpurare.core.arrays import Floats
 from gpurare.methods.transform.band import Band
 from gpurare.methods.transform.capped import CappedTotal
-from gpurare.methods.transform.characteristic import Characteristic, Grid
+from gpurare.methods.transform.characteristic import Characteristic, Grid, Share
 from gpurare.methods.transform.rule import Points, Spectrum, change_of
 
 
@@ -23,7 +24,7 @@ def _slope(points: Points, spectrum: Spectrum, grid: Grid) -> Any:
 
 
 def _characteristics(band: Band, grid: Grid, atomic: bool) -> Any:
-    """Each line's, one after the other."""
+    """The transform of S_l within the band, for each line l in turn."""
     whole = band.wholes[atomic]
     base = band.characteristic_of(whole)
     lower = np.exp(whole.logs + whole.gain - base.log_unit) if band.low else None
@@ -47,17 +48,16 @@ def in_band(band: Band, threshold: float) -> Floats:
     """(2, lines): the values, and the errors that they have beyond the relative one of the tail."""
     if band.grid is None:
         return np.zeros((2, len(band.capped.lines)))
-    kinds = [False] * (band.capped.is_smooth_anywhere or not band.grid.teeth) + [True] * (band.grid.teeth > 0)
-    by_kind = zip(*(_characteristics(band, band.grid, atomic) for atomic in kinds), strict=True)
-    shares = [
-        band.inverted(band.apart(dict(zip(kinds, characteristics, strict=True))), threshold)
-        for characteristics in by_kind
-    ]
-    return np.array([(share.value, share.error) for share in shares]).T
+    kinds, found = list(band.wholes), []
+    for own in zip(*(_characteristics(band, band.grid, atomic) for atomic in kinds), strict=True):
+        inverses = band.inverses(dict(zip(kinds, own, strict=True))).values()
+        share = reduce(Share.plus, (inverse(np.array([threshold])) for inverse in inverses))
+        found.append((share.value[0], share.error[0]))
+    return np.array(found).T
 
 
 def outside_bands(capped: CappedTotal, threshold: float) -> Floats:
-    """(lines,): from the outcomes with a term past its cap, or with only one."""
+    """Each line's mean over the outcomes with a term past its cap, or with only one."""
     values = capped.means_beyond.copy() if capped.chance_beyond else np.zeros(len(capped.lines))
     for k, ((law, _), log_one, cap) in enumerate(zip(capped.lines, capped.log_singles[1], capped.caps, strict=True)):
         if (weight := math.exp(log_one)) and math.isfinite(values[k]):

@@ -26,12 +26,14 @@ _GENTLEST = 1e-12  # over the problem's length
 
 
 class Compound(NamedTuple):
+    """One line: the law of its terms, and the generating function of their count."""
+
     law: Law
-    generating: Generating  # of the count
+    generating: Generating
 
 
 class CappedTotal:
-    """The event that some term passes its cap is taken to imply S > b, and is known exactly."""
+    """Independent lines with a cap on each one's terms. A term past its cap is taken to imply S > b."""
 
     def __init__(self, lines: tuple[Compound, ...], threshold: float, rtol: float):
         self.lines, self.threshold = lines, threshold
@@ -49,8 +51,11 @@ class CappedTotal:
         gaps = np.maximum(
             threshold - self._floors - self._starts, _LEAST_GAP * min(self.spread, abs(threshold) or math.inf)
         )
-        self._gaps = _CAP_MARGIN * gaps
+        room = np.array([law.high for law, _ in lines]) - self._starts
+        self._is_whole = _CAP_MARGIN * gaps >= room  # a line whose terms cannot reach their cap
+        self._gaps = np.minimum(_CAP_MARGIN * gaps, np.maximum(2 * room, _LEAST_GAP * self.spread))
         self.caps = self.cuts(1.0)
+        self._errors_by_order: dict[int, tuple[float, float]] = {}
 
     def cuts(self, height: float) -> Floats:
         """Each line's bound on its terms, at a fraction of the way from its median to its cap."""
@@ -58,7 +63,7 @@ class CappedTotal:
 
     @cached_property
     def spacing(self) -> float | None:
-        """That of a lattice on which lie all the sums of atoms alone."""
+        """The step of a lattice on which lie all the sums of atoms alone."""
         spacings = [law.spacing for law, _ in self.lines if law.values.any()]
         return None if None in spacings else spacing_of(np.array(spacings))
 
@@ -72,7 +77,7 @@ class CappedTotal:
 
     @cached_property
     def highest_threshold(self) -> float:
-        return float((self._starts + self._gaps + self._floors).min())
+        return float((self._starts + self._gaps + self._floors)[~self._is_whole].min(initial=np.inf))
 
     def _left_depths(self, log_risks: Floats) -> Floats:
         """(lines, risks): the points below which a term lies with half of each risk, over all lines together."""
@@ -86,7 +91,7 @@ class CappedTotal:
         )
 
     def _tolerable_risk(self, rtol: float) -> float:
-        """A large negative term can undo a large positive one. That must be rare beside one jump past the threshold."""
+        """The log chance that a negative term may have of undoing a large one: rare beside one jump past b."""
         if not any(math.isinf(law.low) and law.reflected().is_heavy for law, _ in self.lines):
             return _LOG_SURE
         jump = max(self.threshold - self.centre, self.spread)
@@ -145,7 +150,7 @@ class CappedTotal:
 
     @cached_property
     def chance_beyond(self) -> float:
-        """That some term passes its cap."""
+        """The probability that some term passes its cap."""
         return -math.exp(self.log_total) * math.expm1(self._log_none_beyond[0].sum())
 
     @cached_property
@@ -157,38 +162,46 @@ class CappedTotal:
         below[np.isinf(above)] = 0.0
         return np.asarray(math.exp(self.log_total) * self._terms * (above + np.where(some > 0, below, 0.0) * some))
 
-    def known(self, threshold: float, order: int) -> tuple[float, float]:
-        """What the outcomes with a term past its cap, or with at most one term, add to the answer; and its error."""
+    def known(self, thresholds: Floats, order: int) -> tuple[Floats, Floats]:
+        """What the outcomes with a term past its cap, or with at most one term, add to the answers; and its error."""
         log_none, log_ones = self.log_singles
-        value = math.exp(log_none) * (max(-threshold, 0.0) if order == 2 else threshold < 0)
-        error = 0.0
-        if self.chance_beyond:
-            passing = self.chance_beyond if order == 1 else self.means_beyond.sum() - threshold * self.chance_beyond
-            value, error = value + passing, self._cap_error(threshold, order, abs(passing))
+        value = math.exp(log_none) * (np.maximum(-thresholds, 0.0) if order == 2 else 1.0 * (thresholds < 0))
+        error = np.zeros(len(thresholds))
+        if chance := self.chance_beyond:
+            passing = chance if order == 1 else self.means_beyond.sum() - thresholds * chance
+            relative, deficit = self._cap_errors(order)
+            # Where a table ends before its cap, nothing says that a term past it suffices.
+            risks = np.where(self.caps + self._floors >= thresholds[:, None], math.exp(self._log_risk), 1.0)
+            value, error = value + passing, np.abs(passing) * relative + chance * (risks @ self._cap_shares) * deficit
         for (law, _), log_one, cap, beyond in zip(self.lines, log_ones, self.caps, self._beyond, strict=True):
             if weight := math.exp(log_one):
                 if order == 1:
-                    whole, counted = math.exp(law.log_tail(threshold)), beyond
+                    whole, counted = law.table.tail(thresholds), beyond
                 else:
-                    whole, counted = law.stop_loss(threshold), law.stop_loss(cap) + (cap - threshold) * beyond
+                    whole, counted = law.stop_losses(thresholds), law.stop_loss(cap) + (cap - thresholds) * beyond
                 value += weight * (whole - counted)
-                error += weight * whole * float(law.error_at(np.array([threshold]))[0])
+                error += weight * whole * law.error_at(thresholds)
         return value, error
 
-    def _cap_error(self, threshold: float, order: int, passing: float) -> float:
+    @cached_property
+    def _cap_shares(self) -> Floats:
+        """The chance that a term past its cap is from each line."""
         shares = self._terms * self._beyond
-        shares = shares / max(shares.sum(), TINY)
-        errors = [
-            law.error_at(cap)[0] if order == 1 else law.stop_loss_error(cap[0])
-            for (law, _), cap in zip(self.lines, self.caps[:, None], strict=True)
-        ]
-        # Where a table ends before its cap, nothing says that a term past it suffices.
-        risks = np.where(self.caps + self._floors >= threshold, math.exp(self._log_risk), 1.0)
-        deficit = 1.0
-        if order == 2:  # how far below the threshold such a sum ends, times the risk
-            pulls = sum(
-                n * law.reflected().stop_loss(-depth)
-                for (law, _), n, depth in zip(self.lines, self._terms, self._depths, strict=True)
-            )
-            deficit = self.length + self.widest_gap + pulls / math.exp(self._log_risk)
-        return passing * float(shares @ errors) + self.chance_beyond * float(shares @ risks) * deficit
+        return np.asarray(shares / max(shares.sum(), TINY))
+
+    def _cap_errors(self, order: int) -> tuple[float, float]:
+        """The tables' relative error past the caps, and what a sum with such a term loses by not passing."""
+        if order not in self._errors_by_order:
+            errors = [
+                law.error_at(cap)[0] if order == 1 else law.stop_loss_error(cap[0])
+                for (law, _), cap in zip(self.lines, self.caps[:, None], strict=True)
+            ]
+            deficit = 1.0
+            if order == 2:  # how far below the threshold such a sum ends
+                pulls = sum(
+                    n * law.reflected().stop_loss(-depth) if depth > law.low else 0.0
+                    for (law, _), n, depth in zip(self.lines, self._terms, self._depths, strict=True)
+                )
+                deficit = self.length + self.widest_gap + pulls / math.exp(self._log_risk)
+            self._errors_by_order[order] = float(self._cap_shares @ errors), deficit
+        return self._errors_by_order[order]

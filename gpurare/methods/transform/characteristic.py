@@ -1,6 +1,8 @@
 """A transform on a tilted line, and the sums that invert it."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,26 +15,46 @@ _GRID_MARGIN = 2.5  # an atom at the threshold is 2.3 times the top octave's sum
 _ROUNDING_MARGIN = 2.0
 
 
-def bounded_exp(log: float) -> float:
-    return math.exp(min(log, LARGEST_LOG))
+def bounded_exp(logs: Any) -> Any:
+    return np.exp(np.minimum(logs, LARGEST_LOG))
 
 
 class Share(NamedTuple):
-    """A band's value at one threshold, its slope there, and the parts of its error."""
+    """A band's value at each threshold, its slope there, and the sources of its error."""
 
-    value: float
-    density: float = 0.0
-    grid: float = 0.0
-    aliasing: float = 0.0
-    rounding: float = 0.0
-    tables: float = 0.0
+    value: Any
+    density: Any = 0.0
+    grid: Any = 0.0
+    aliasing: Any = 0.0
+    rounding: Any = 0.0
+    tables: Any = 0.0
 
     @property
-    def error(self) -> float:
+    def error(self) -> Any:
         return self.grid + self.aliasing + self.rounding + self.tables
 
     def plus(self, other: "Share") -> "Share":
         return Share(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+Inverse = Callable[[Floats], Share]
+
+
+class _Series:
+    """Sums of c_k e^(2 pi i k t), for several columns c. With k = k0 + width k1 they are a product of matrices."""
+
+    def __init__(self, columns: Any):
+        size, self._count = columns.shape
+        width = math.isqrt(size - 1) + 1
+        padded = np.zeros((-(-size // width) * width, self._count), dtype=complex)
+        padded[:size] = columns
+        self._matrix = padded.reshape(-1, width, self._count).transpose(1, 0, 2).reshape(width, -1)
+        self._near, self._far = 2j * math.pi * np.arange(width), 2j * math.pi * np.arange(0, len(padded), width)
+
+    def __call__(self, turns: Floats) -> Any:
+        turns = (turns - np.rint(turns))[:, None]
+        blocks = (np.exp(turns * self._near) @ self._matrix).reshape(len(turns), -1, self._count)
+        return (np.exp(turns * self._far)[:, None] @ blocks)[:, 0]
 
 
 class Characteristic(NamedTuple):
@@ -62,42 +84,46 @@ class Grid:
     def __init__(self, theta: float, period: float, cells: int, teeth: int = 0):
         self.theta, self.period, self.cells, self.teeth = theta, period, cells, teeth
         self.s = theta - 2j * math.pi / period * np.arange(cells // 2)
-        self._filters: tuple[Floats, Floats] | None = None
 
-    def inverted(self, characteristic: Characteristic, threshold: float, order: int) -> Share:
+    @cached_property
+    def _filters(self) -> tuple[Floats, Floats]:
+        depths = _FILTER_DEPTH * (np.arange(len(self.s)) / len(self.s)) ** _FILTER_ORDER
+        return np.exp(-depths), np.exp(-np.minimum(depths * 2**_FILTER_ORDER, LARGEST_LOG))
+
+    def inverse(self, phi: Characteristic, order: int) -> Inverse:
         """The trapezoid rule for the integral of phi(s) e^(-s b) / (2 pi s^order), folded onto omega >= 0."""
-        theta, s = self.theta, self.s
-        if self._filters is None:
-            depths = _FILTER_DEPTH * (np.arange(len(s)) / len(s)) ** _FILTER_ORDER
-            self._filters = np.exp(-depths), np.exp(-np.minimum(depths * 2**_FILTER_ORDER, LARGEST_LOG))
-        fine, coarse = self._filters
-        unit = (
-            2
-            * bounded_exp(characteristic.log_unit - theta * threshold)
-            / max(self.period * theta, TINY)
-            / theta ** (order - 1)
-        )
-        kernel = unit * (theta / s) ** order
+        theta, (fine, coarse) = self.theta, self._filters
+        kernel = (theta / self.s) ** order
         kernel[0] /= 2
-        terms = characteristic.values * np.exp(-1j * s.imag * threshold) * kernel
-        # The modulus sees an atom at the threshold, on which two real sums would agree.
-        grid = _GRID_MARGIN * abs((fine - coarse) @ terms)
-        rounding = _ROUNDING_MARGIN * float(np.hypot.reduce(fine * characteristic.noise * np.abs(kernel)))
-        return Share(float(fine @ terms.real), float(fine @ (terms * s).real), grid, rounding=rounding)
+        terms, scale = phi.values * kernel, 2 / max(self.period * theta, TINY) / theta ** (order - 1)
+        series = _Series(np.stack([fine * terms, fine * terms * self.s, (fine - coarse) * terms], axis=1))
+        rounding = _ROUNDING_MARGIN * float(np.hypot.reduce(fine * phi.noise * np.abs(kernel)))
 
-    def inverted_on_lattice(self, characteristic: Characteristic, threshold: float, order: int) -> Share:
-        """The same for a law on the lattice, whose transform repeats itself, so that no frequency is left out.
+        def at(thresholds: Floats) -> Share:
+            unit = scale * bounded_exp(phi.log_unit - theta * thresholds)
+            value, density, top_octave = series(thresholds / self.period).T * unit
+            # The modulus sees an atom at the threshold, on which two real sums would agree.
+            return Share(value.real, density.real, _GRID_MARGIN * np.abs(top_octave), rounding=rounding * unit)
+
+        return at
+
+    def inverse_on_lattice(self, phi: Characteristic, order: int) -> Inverse:
+        """The inverse for a law on the lattice, whose transform repeats itself, so that no frequency is left out.
 
         In place of e^(-s b) / s^order stands h times the sum of (x - b)^(order - 1) e^(-s x) over its points x > b.
         """
         h, size = self.period / self.teeth, self.teeth // 2 + 1
-        s, first = self.s[:size], h * (math.floor(threshold / h) + 1)
-        geometric = -1 / np.expm1(-s * h)
-        kernel = geometric if order == 1 else geometric * (first - threshold + h * geometric * np.exp(-s * h))
-        kernel = kernel * (2 * bounded_exp(characteristic.log_unit - self.theta * first) / self.teeth)
-        kernel[0] /= 2
-        kernel[-1] /= 2  # there is an even number of teeth
-        value = float((characteristic.values[:size] * np.exp(-1j * s.imag * first) * kernel).real.sum())
-        return Share(
-            value, rounding=_ROUNDING_MARGIN * float(np.hypot.reduce(characteristic.noise[:size] * np.abs(kernel)))
-        )
+        geometric = -1 / np.expm1(-self.s[:size] * h)
+        kernels = np.stack([geometric, h * geometric * geometric * np.exp(-self.s[:size] * h)][:order], axis=1)
+        kernels[[0, -1]] /= 2  # there is an even number of teeth
+        series = _Series(phi.values[:size, None] * kernels)
+        roundings = _ROUNDING_MARGIN * np.hypot.reduce(phi.noise[:size, None] * np.abs(kernels), axis=0)
+
+        def at(thresholds: Floats) -> Share:
+            first = np.floor(thresholds / h) + 1
+            factors = np.stack([h * first - thresholds, np.ones(len(first))][-order:], axis=1)
+            factors *= 2 / self.teeth * bounded_exp(phi.log_unit - self.theta * h * first)[:, None]
+            sums = series(np.mod(first, self.teeth) / self.teeth).real
+            return Share((sums * factors).sum(axis=1), rounding=factors @ roundings)
+
+        return at

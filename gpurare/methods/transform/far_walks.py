@@ -19,7 +19,8 @@ from gpurare.core.limits import TINY
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.methods.base import Solution, Solving
+from gpurare.methods.base import NO_SOLUTION, Request, Solution, Solving
+from gpurare.problems.base import What
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
 
@@ -32,9 +33,10 @@ _SAFETY = 2.0  # on the size of the terms in s^2
 _IDLE_DEPTHS = np.geomspace(0.01, 40, 32)  # minus the log tails of a cost, at which an idle period may start
 
 
-class FarWalk:
+class FarWalk(Solving):
+    """Expands the maximum's tail about that with exponential costs. With no `cost`, each is a constant."""
+
     def __init__(self, gain: Law, cost: Law | None, drift: float, prepare: Callable[[SumProblem], Solving]):
-        """With no `cost`, it is a constant."""
         self.gain, self.cost, self.fall, self._prepare = gain, cost, -drift, prepare
         self.mean_cost = gain.mean - drift
 
@@ -51,7 +53,7 @@ class FarWalk:
 
     @cached_property
     def _costs(self) -> tuple[Floats, Floats]:
-        """Points and weights, in units of the mean cost."""
+        """A rule's points and weights for a cost, in units of the mean cost."""
         if self.cost is None:
             return np.ones(1), np.ones(1)
         points, log_weights = self.cost.quadrature
@@ -80,7 +82,7 @@ class FarWalk:
 
     @cached_property
     def _sums(self) -> list[Solving]:
-        """Of M', and of two copies of it."""
+        """The solvers of M', and of two copies of it added up."""
         error = self.gain.bulk_error + (self.cost.bulk_error if self.cost else 0.0)
         counts = (CountLaw.geometric(self.gain.mean / self.mean_cost, error, copies) for copies in (1, 2))
         return [self._prepare(SumProblem(integrated_tail(self.gain, 0.0), count)) for count in counts]
@@ -92,17 +94,21 @@ class FarWalk:
         return (cubes / 3 + (float(weights * points @ points) + 1) * a * rate) * a * (a / self.fall)
 
     @staticmethod
-    def _with_slope(solving: Solving, b: float, span: float, rtol: float, is_stop_loss: bool) -> Floats | None:
+    def _with_slope(solving: Solving, b: float, span: float, rtol: float, what: What) -> Floats | None:
         """The value at b and its error, then minus its derivative and the error of that."""
-        found = [solving.at(x, rtol, is_stop_loss, quick=True) for x in (b + span, b, b - span)]
+        found = solving.solve(Request.of(what, [b + span, b, b - span], rtol), quick=True)
         if not all(solution.value > solution.error for solution in found):
             return None
-        (value, error, _), relative = found[1], sum(solution.error / solution.value for solution in found)
+        (value, error, *_), relative = found[1], sum(solution.error / solution.value for solution in found)
         right, left = np.diff(np.log([solution.value for solution in found])) / span
         return np.array([value, error, value * (left + right) / 2, value * (abs(left - right) + relative / span)])
 
-    def __call__(self, b: float, rtol: float, is_stop_loss: bool) -> Solution | None:
-        """None unless it meets the tolerance."""
+    def solve(self, request: Request, quick: bool = False) -> list[Solution]:
+        pairs = zip(request.thresholds.tolist(), request.rtols.tolist(), strict=True)
+        return [self._at(b, rtol, request.what) or NO_SOLUTION for b, rtol in pairs]
+
+    def _at(self, b: float, rtol: float, what: What) -> Solution | None:
+        """The expansion at b, if it meets the tolerance."""
         if b < _FAR_STEPS * self.fall:
             return None
         a = self.mean_cost
@@ -111,7 +117,7 @@ class FarWalk:
         span = max(_SPANS[0] * b, _SHIFTS_IN_SPAN * (abs(near) + 2 * abs(pair)))
         if span > _SPANS[1] * b:
             return None
-        one, two = (self._with_slope(solving, b, span, rtol / _TIGHTER, is_stop_loss) for solving in self._sums)
+        one, two = (self._with_slope(solving, b, span, rtol / _TIGHTER, what) for solving in self._sums)
         if one is None or two is None or not min(one[2], two[2]) > 0:
             return None
         (value, error, slope, slope_error), (_, _, pair_slope, pair_error) = one.tolist(), two.tolist()

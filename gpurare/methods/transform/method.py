@@ -5,131 +5,44 @@ cap has a generating function, and Chernoff's tilt moves the threshold into the 
 FFT has relative accuracy.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.core.arrays import Floats
-from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
-from gpurare.laws.generating import Listed
-from gpurare.methods.base import Shortcut, Solution, Solver, Solving
-from gpurare.methods.transform.by_line import in_band, outside_bands
-from gpurare.methods.transform.capped import CappedTotal, Compound
+from gpurare.methods.base import NO_SOLUTION, Request, Solution, Solver, Solving
 from gpurare.methods.transform.far_walks import FarWalk
-from gpurare.methods.transform.inversion import Inversion
-from gpurare.problems.base import Kind, Problem
-from gpurare.problems.portfolios import PortfolioEstimand, PortfolioProblem
+from gpurare.methods.transform.staircase import Enumeration
+from gpurare.methods.transform.windows import Windows
+from gpurare.problems.base import Kind, Problem, What
+from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
 
-_MOST_CELLS, _MOST_QUICK_CELLS = 2**19, 2**16  # about 150 MB and a second; and 50 ms
-_HEADROOM = 0.1  # of the threshold: a count's table is listed for one this much higher
-_USEFUL = 0.1  # a relative error
-_MOST_ROUNDS, _TIGHTER = 3, 10.0  # on the tail, for a line whose mean needs more than the tail did
-_KEPT = 3  # inversions, for the thresholds that follow
+_NARROW = 0.01  # of the largest atom: smooth terms below this scale leave the sum a comb, which needs a fine grid
 
 
-def _listed_for(problem: SumProblem | PortfolioProblem, threshold: float) -> float:
-    return min(threshold + _HEADROOM * abs(threshold), (threshold + problem.support[1]) / 2)
+class _WithAtoms(Solving):
+    """Tries both listing the sums of atoms and inverting, quickly first. What failed last goes to the back."""
 
-
-def _portfolio_estimand(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> PortfolioEstimand:
-    return PortfolioEstimand(
-        problem, np.array([_listed_for(problem, threshold)]), order == 2, rtol, closed_are_listed=False
-    )
-
-
-def _portfolio_inversion(problem: PortfolioProblem, threshold: float, rtol: float, order: int) -> Inversion:
-    estimand, totals = _portfolio_estimand(problem, threshold, rtol, order), []
-    for ranges in estimand.count_ranges:
-        counts = [
-            line.count.generating if own is None else Listed(own)
-            for line, own in zip(problem.lines, ranges, strict=True)
-        ]
-        totals.append(
-            CappedTotal(
-                tuple(Compound(line.law, count) for line, count in zip(problem.lines, counts, strict=True) if count),
-                threshold,
-                rtol,
-            )
-        )
-    if not any(estimand.counts):
-        return Inversion(totals, order, lambda _: (0.0, 0.0))
-    known, sure = float(estimand.known[0]), float(replace(estimand, is_stop_loss=False).known[0]) if order == 2 else 0.0
-    return Inversion(
-        totals,
-        order,
-        lambda b: (known + sure * (estimand.threshold - b), float(estimand.dropped[0]) + Listed.error * known),
-        estimand.threshold,
-    )
-
-
-def _inversion(problem: SumProblem | PortfolioProblem, threshold: float, rtol: float, order: int) -> Inversion:
-    if isinstance(problem, PortfolioProblem):
-        return _portfolio_inversion(problem, threshold, rtol, order)
-    law, closed = problem.law, problem.count.generating
-    if closed is not None:
-        return Inversion([CappedTotal((Compound(law, closed),), threshold, rtol)], order, lambda _: (0.0, 0.0))
-    highest = _listed_for(problem, threshold)
-    estimand = problem.estimand(np.array([highest]), order == 2, rtol)
-
-    def known(threshold: float) -> tuple[float, float]:
-        there = replace(estimand, thresholds=np.array([threshold]))
-        value = float(there.up_to_one_term[0])
-        one_term = max(value - float(there.known[0]), 0.0)
-        return value, there.dropped + value * Listed.error + one_term * float(law.error_at(there.thresholds)[0])
-
-    ranges = [some.counts for some in estimand.by_count(2) if not some.counts.is_empty]
-    return Inversion(
-        [CappedTotal((Compound(law, Listed(counts)),), threshold, rtol) for counts in ranges], order, known, highest
-    )
-
-
-class _Solving(Solving):
     def __init__(self, problem: SumProblem | PortfolioProblem):
-        self.problem = problem
-        self._recent: list[tuple[Inversion, float, float]] = []  # with the tolerance asked for, and the error reached
+        self._windows = Windows(problem)
+        self._order: list[Solving] = [Enumeration(problem), self._windows]
+        largest = max(float(np.abs(law.values).max(initial=0.0)) for law in problem.laws)
+        if any(law.smooth and _NARROW * largest < law.smooth.scale for law in problem.laws):
+            self._order.reverse()
 
-    def at(self, threshold: float, rtol: float, is_stop_loss: bool = False, quick: bool = False) -> Solution:
-        order, threshold = 1 + is_stop_loss, threshold if is_stop_loss else self.problem.nudged(threshold)
-        with np.errstate(all="ignore"):
-            for inversion, asked, reached in self._recent:
-                if inversion.order == order and threshold <= inversion.highest:
-                    found = inversion.at(threshold, rtol)
-                    is_best = (
-                        asked < reached < _USEFUL and found.error <= 2 * reached * found.value
-                    )  # a new one would fail too
-                    if (found.obstacle is None or is_best) and found.value >= MIN_PROBABILITY:
-                        return found
-            inversion = _inversion(self.problem, threshold, rtol, order)
-            found = inversion.refine(threshold, rtol, _MOST_QUICK_CELLS if quick else _MOST_CELLS)
-        self._recent = [
-            (inversion, math.inf if quick else rtol, found.error / max(found.value, TINY)),
-            *self._recent[: _KEPT - 1],
-        ]
-        if not is_stop_loss and found.value + found.error < 2 * MIN_PROBABILITY and found.value < MIN_PROBABILITY:
-            raise too_small()
-        if found.obstacle and not is_stop_loss:
-            self.problem.refuse_if_too_shallow(threshold, found.value)
+    def solve(self, request: Request, quick: bool = False) -> list[Solution]:
+        found = [NO_SOLUTION] * len(request.rtols)
+        for solving, is_quick in [*((own, True) for own in self._order), (self._windows, False)][: 3 - quick]:
+            if not (places := [k for k, own in enumerate(found) if own.obstacle]):
+                break
+            places = list(range(len(found))) if request.what is What.BY_LINE else places
+            others = solving.solve(request if request.what is What.BY_LINE else request.only(places), is_quick)
+            for k, other in zip(places, others, strict=True):
+                found[k] = other if other.obstacle is None or other.error < found[k].error else found[k]
+            if solving is self._order[0] and any(other.obstacle for other in others):
+                self._order = self._order[::-1]
         return found
-
-    def by_line(self, threshold: float, rtol: float) -> tuple[Floats, Floats, str | None]:
-        assert isinstance(self.problem, PortfolioProblem)
-        threshold, wanted = self.problem.nudged(threshold), rtol / 2
-        estimand = replace(_portfolio_estimand(self.problem, threshold, rtol, 1), by_line=True)
-        with np.errstate(all="ignore"):
-            inversion = _portfolio_inversion(self.problem, threshold, wanted / _TIGHTER, 1)
-            for _ in range(_MOST_ROUNDS):
-                tail = inversion.refine(threshold, wanted, _MOST_CELLS)
-                values, errors = np.sum([in_band(band, threshold) for band in inversion.bands], axis=0)
-                values += estimand.known[1:] + sum(outside_bands(capped, threshold) for capped in inversion.totals)
-                errors += estimand.dropped[1:] + np.abs(values) * tail.error / max(tail.value, TINY)
-                if tail.obstacle or not (errors > rtol * np.abs(values)).any():
-                    break
-                wanted = min(wanted, tail.error / tail.value) / _TIGHTER
-        obstacle = tail.obstacle if tail.error > rtol * tail.value else None
-        return np.append(tail.value, values), np.append(tail.error, errors), obstacle
 
 
 @dataclass(frozen=True)
@@ -163,7 +76,7 @@ class Transform(Solver):
     gives_stop_loss = True
 
     def prepare(self, problem: SumProblem | PortfolioProblem) -> Solving:
-        return _Solving(problem)
+        return (_WithAtoms if any(law.values.any() for law in problem.laws) else Windows)(problem)
 
-    def shortcut(self, problem: Problem) -> Shortcut | None:
+    def expansion(self, problem: Problem) -> Solving | None:
         return FarWalk.of(problem, self.prepare) if isinstance(problem, WalkProblem) else None

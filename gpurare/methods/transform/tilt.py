@@ -1,7 +1,7 @@
 """Chooses the tilt and the period, from Chernoff's bounds."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,9 +45,9 @@ class Bounds(NamedTuple):
             fresh = (tilts[:-1][coarse, None] * (tilts[1:] / tilts[:-1])[coarse, None] ** _BETWEEN).ravel()
         return cls(tilts, cumulants)
 
-    def logs(self, threshold: float, order: int) -> Floats:
+    def logs(self, threshold: Any, order: int) -> Floats:
         """Bounds on the log tail (order 1) or the log stop-loss (order 2), since x <= e^(t x - 1) / t."""
-        return self.cumulants - self.tilts * threshold - (order - 1) * (1 + np.log(self.tilts))
+        return self.cumulants - np.multiply.outer(threshold, self.tilts) - (order - 1) * (1 + np.log(self.tilts))
 
     def choice(self, threshold: float, order: int, digits: float) -> tuple[float, float]:
         """Among the tilts that lose little, the one that needs the shortest period, and that period.
@@ -64,7 +64,7 @@ class Bounds(NamedTuple):
         periods = np.maximum(*(np.where(way * gaps > 0, needed, np.inf).min(axis=1) for way in (-1, 1)))
         return float(self.tilts[near[periods.argmin()]]), float(periods.min())
 
-    def log_aliasing(self, threshold: float, order: int, theta: float, period: float) -> float:
+    def log_aliasing(self, thresholds: Floats, order: int, theta: float, period: float) -> Floats:
         gaps = self.tilts - theta
-        logs = self.logs(threshold, order) - np.abs(gaps) * period
-        return float(np.logaddexp(logs[gaps < 0].min(initial=np.inf), logs[gaps > 0].min(initial=np.inf)))
+        logs = self.logs(thresholds, order) - np.abs(gaps) * period
+        return np.asarray(np.logaddexp(*(logs[:, side].min(axis=1, initial=np.inf) for side in (gaps < 0, gaps > 0))))

@@ -37,10 +37,6 @@ class Scale:
         gap = (self.high - self.low) / (1 + math.exp(abs(u)))
         return self.high - gap if u > 0 else self.low + gap
 
-    def stretch(self, u: float, step: float) -> float:
-        """dx/du, over `step` on each side."""
-        return (self.x(u + step) - self.x(u - step)) / (2 * step)
-
     def inside(self, x: float) -> float:
         margin = _MARGIN * min(self.spread, _MARGIN * (self.high - self.low))
         return x if self.low < x < self.high else min(max(x, self.low + margin), self.high - margin)

@@ -1,1 +1,0 @@
-"""The ways of finding where a tail passes a probability."""
