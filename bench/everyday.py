@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from support import everyday, everyday_books
+from support import everyday, everyday_amounts, everyday_books
 
 from bench.timing import table
 
@@ -16,6 +16,7 @@ MODELS = int(os.environ.get("MODELS", "3000"))
 RUNS = {
     "the default call": (everyday.KINDS, MODELS, {"rtol": 0.01}),
     "the default call, with atoms and lines": (everyday_books.KINDS, MODELS // 10, {"rtol": 0.01}),
+    "the default call, with amounts off a lattice": (everyday_amounts.KINDS, 2 * MODELS // 3, {"rtol": 0.001}),
     "`transform`": (everyday.SUMS, MODELS // 6, {"rtol": 1e-5, "method": "transform"}),
 }
 

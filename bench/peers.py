@@ -44,7 +44,7 @@ def _ours(question: dict[str, Any], at: float, fresh: bool = True, **options: An
     for seed in range(9):
         if fresh:
             forget_tables()
-        runs.append(timed(partial(call, backend="cpu", rng=seed)))
+        runs.append(timed(partial(call, rng=seed)))
     error = math.sqrt(statistics.mean((estimate.value / question["truth"] - 1) ** 2 for _, estimate in runs))
     return f"{1e3 * statistics.median(seconds for seconds, _ in runs):.0f} ms, {error:.0e}"
 

@@ -111,7 +111,7 @@ def test_check_catches_a_corrupted_kernel(cli, monkeypatch):
         edit=lambda code: code.replace("theta * totals.capped_sum", "1.0000001 * theta * totals.capped_sum")
     ):
         status, out, _ = cli("check", "--backend", "cuda")
-    assert status == 1 and [line.split()[-1] for line in out.splitlines()[1:]] == ["FAILED", "ok"]
+    assert status == 1 and ["FAILED: " in line for line in out.splitlines()[1:]] == [True, False]
 
 
 def test_check_catches_a_wrong_value(cli, monkeypatch):

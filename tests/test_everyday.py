@@ -1,7 +1,7 @@
 """Models that nothing was tuned on. `make bench SECTIONS=everyday` runs thousands of them."""
 
 import pytest
-from support import everyday, everyday_books
+from support import everyday, everyday_amounts, everyday_books
 from support.reference import ask, assert_near, label, questions
 
 
@@ -10,7 +10,11 @@ def test_cases_that_are_easy_to_get_wrong(question):
     assert_near(ask(question, rtol=0.01, rng=1), question["truth"], 0.01, question["relative_error"])
 
 
-@pytest.mark.parametrize("kind", dict.fromkeys(everyday.KINDS + everyday_books.KINDS), ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "kind",
+    dict.fromkeys(everyday.KINDS + everyday_books.KINDS + everyday_amounts.KINDS),
+    ids=lambda kind: kind.__name__,
+)
 def test_random_models_are_right_or_say_why_not(kind):
     verdicts = [everyday.verdict(everyday.question(seed, [kind]), seed, rtol=0.02, max_seconds=5) for seed in range(8)]
     assert [verdict.detail for verdict in verdicts if verdict.kind == "wrong"] == []

@@ -11,6 +11,7 @@ from gpurare.core.limits import MAX_COUNT
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import difference, integrated_tail, scaled
+from gpurare.laws.generating import Poisson
 from gpurare.laws.law import Law
 from gpurare.laws.resolve import Composite, count_law_of, describe, is_law, law_of
 from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
@@ -108,6 +109,18 @@ def lines_of(part: Any) -> list[SumProblem]:
     return [line] if any(line.support) and line.count.mean else []
 
 
+def _pooled(lines: list[SumProblem]) -> list[SumProblem]:
+    """The lines, with Poisson sums of one law made into one."""
+    pools: dict[Any, list[SumProblem]] = {}
+    for k, line in enumerate(lines):
+        pools.setdefault(line.law if isinstance(line.count.generating, Poisson) else k, []).append(line)
+    means = {key: sum(line.count.mean for line in pool) for key, pool in pools.items() if len(pool) > 1}
+    return [
+        SumProblem(key, CountLaw.of(f"poisson({means[key]:.6g})", Poisson(means[key]))) if key in means else pool[0]
+        for key, pool in pools.items()
+    ]
+
+
 def total_of(lines: list[SumProblem]) -> SumProblem | PortfolioProblem:
     if len(lines) > 1:
         return PortfolioProblem(tuple(lines))
@@ -116,7 +129,7 @@ def total_of(lines: list[SumProblem]) -> SumProblem | PortfolioProblem:
 
 def problem_of(model: Any) -> Problem:
     if isinstance(model, Portfolio):
-        return total_of(lines_of(model))
+        return total_of(_pooled(lines_of(model)))
     if isinstance(model, Sum):
         return SumProblem.of(law_of(model.increment), count_law_of(model.count))
     if isinstance(model, Maximum):

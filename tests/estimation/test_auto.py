@@ -27,7 +27,7 @@ def test_every_reference_case(case):
 def test_closed_forms_from_one_half_to_1e_100(family, count, digits, unit):
     model, tail = closed_sum(family, count, unit)
     threshold = threshold_for(tail, 10**-digits)
-    rtol = 0.005 if family in ("levy", "cauchy") else 0.02 if isinstance(count, int) or digits < 15 else 0.05
+    rtol = 0.001
     assert_near(
         gr.tail_probability(model, threshold * unit, rtol=rtol, rng=int(1000 * digits)),
         tail(threshold * unit / unit),
@@ -125,14 +125,14 @@ def test_conditional_does_not_warn_inside_its_range(seed):
     ["crude", "twist", "conditional", "asymmetric", gr.methods.Dynamic(tail_index=3), "sisr", "sisr_guided"],
     ids=str,
 )
-def test_no_method_is_wrong_in_silence(method):
+def test_an_error_bar_holds_even_where_a_method_is_out_of_its_depth(method):
     for case in cases("hard")[:4]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gr.AccuracyWarning)
             estimate = gr.tail_probability(
                 model_of(case["model"]), case["threshold"], method=method, replicates=3000, rng=1
             )
-        assert estimate.warnings or abs(estimate.value - case["probability"]) < 4 * estimate.standard_error
+        assert abs(estimate.value - case["probability"]) < 4 * estimate.standard_error, (case, estimate)
 
 
 def test_no_hits_is_not_an_error_of_zero():

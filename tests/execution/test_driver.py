@@ -24,7 +24,7 @@ MODEL = gr.Sum(stats.weibull_min(0.6), stats.poisson(20))
 
 
 def outcome(**options):
-    estimate = gr.tail_probability(MODEL, 200, **{"rtol": 0.004, "rng": 9} | options)
+    estimate = gr.tail_probability(MODEL, 200, **{"rtol": 0.004, "rng": 9, "backend": "cpu"} | options)
     return estimate.value, estimate.standard_error, estimate.replicates
 
 
@@ -43,9 +43,9 @@ def test_numpy_gives_the_same_estimate():
     "rng", [None, np.random.default_rng(1), np.random.SeedSequence(1), np.random.RandomState(1), [1, 2], 2**100]
 )
 def test_the_reported_seed_repeats_the_run(rng):
-    first = gr.tail_probability(MODEL, 200, rtol=0.05, rng=rng)
-    assert gr.tail_probability(MODEL, 200, rtol=0.05, rng=first.seed).value == first.value
-    assert gr.tail_probability(MODEL, 200, rtol=0.05, rng=first.seed + 1).value != first.value
+    first = gr.tail_probability(MODEL, 200, method="banded", rtol=0.05, rng=rng)
+    assert gr.tail_probability(MODEL, 200, method="banded", rtol=0.05, rng=first.seed).value == first.value
+    assert gr.tail_probability(MODEL, 200, method="banded", rtol=0.05, rng=first.seed + 1).value != first.value
 
 
 def test_a_generator_moves_on_and_global_state_is_left_alone():

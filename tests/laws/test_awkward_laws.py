@@ -183,5 +183,5 @@ def test_a_queue_on_a_shallow_table():
 
 
 def test_many_terms_allow_for_the_mass_below_a_shallow_table():
-    found = gr.value_at_risk(gr.Sum(by_distribution_alone(stats.gamma(3)), 10**6), 1e-4, method="transform")
+    found = gr.value_at_risk(gr.Sum(by_distribution_alone(stats.gamma(3)), 10**6), 1e-4, method="transform", rtol=1e-7)
     assert_near(found, stats.gamma(3e6).ppf(1e-4), 1e-7, 1e-13)

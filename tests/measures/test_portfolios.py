@@ -23,7 +23,9 @@ def test_reference_tails_by_banded(question):
 
 
 @pytest.mark.parametrize(("method", "rtol"), [("auto", 1e-3), ("banded", 0.02)])
-@pytest.mark.parametrize("case", [case for case in BOOKS if "contributions" in case], ids=label)
+@pytest.mark.parametrize(
+    "case", [case for case in BOOKS if "contributions" in case and case["group"] != "copulas"], ids=label
+)
 def test_shares_match_the_references_and_add_up(case, method, rtol):
     shares = gr.contributions(model := model_of(case["model"]), case["level"], method=method, rtol=rtol, rng=1)
     assert list(shares) == [name for name, _ in model.parts]
@@ -98,3 +100,12 @@ def test_a_register_on_the_command_line(cli, tmp_path):
 def test_the_tail_plot_shows_the_parts():
     axes = gr.tail_curve(gr.Portfolio(motor=MOTOR, storm=STORM), [150, 300, 900], rtol=0.05, rng=1).plot()
     assert {"motor alone", "storm alone"} <= {line.get_label() for line in axes.lines}
+
+
+@pytest.mark.parametrize("other", [1.0, 1.000001], ids=["one law", "two laws"])
+def test_a_poisson_sum_split_in_two_keeps_its_variance(other):
+    whole = gr.Sum(stats.lomax(1.5), stats.poisson(10))
+    split = gr.Sum(stats.lomax(1.5), stats.poisson(3)) + gr.Sum(stats.lomax(1.5, scale=other), stats.poisson(7))
+    first, second = (gr.tail_probability(m, 1e4, method="banded", replicates=100_000, rng=1) for m in (whole, split))
+    assert (second.standard_error / first.standard_error) ** 2 < 4
+    assert_near(second, gr.tail_probability(whole, 1e4, method="transform", rtol=1e-6).value, 1e-3, 2e-6)

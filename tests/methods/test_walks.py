@@ -31,7 +31,7 @@ def test_a_given_shift():
 @pytest.mark.parametrize(("service", "threshold"), [(stats.weibull_min(0.85), 80), (stats.lognorm(0.4), 12)])
 def test_the_walk_and_the_geometric_sum_agree_on_nearly_light_tails(service, threshold):
     model = gr.Queue(service, stats.expon(scale=1.4))
-    by_sum = gr.tail_probability(model, threshold, rtol=0.005, rng=1)
+    by_sum = gr.tail_probability(model, threshold, method="banded", rtol=0.005, rng=1)
     assert by_sum.method == "banded"
     assert_near(
         gr.tail_probability(model, threshold, method="blanchet_glynn", rtol=0.005, rng=1), by_sum.value, 0.005, 0.005
@@ -104,7 +104,7 @@ def test_a_drift_that_is_not_negative_gives_exactly_1(model, why):
 @pytest.mark.parametrize(("index", "threshold"), [(1.9, 5), (1.5, 50), (1.2, 1e12)])
 def test_walks_of_infinite_variance_end_and_agree_with_the_geometric_sum(index, threshold):
     model = gr.Queue(stats.lomax(index), stats.expon(scale=3 / (index - 1)))
-    by_sum = gr.tail_probability(model, threshold, rtol=5e-4, rng=1)
+    by_sum = gr.tail_probability(model, threshold, method="banded", rtol=5e-4, rng=1)
     by_walk = gr.tail_probability(model, threshold, method="blanchet_glynn", rtol=0.005, rng=1)
     assert_near(by_walk, by_sum.value, 0.005, 5e-4)
 
@@ -203,3 +203,12 @@ def test_a_walk_too_long_to_simulate():
     assert_near(gr.tail_probability(gr.Queue(service, wait), 1e9), one_big_jump, 1e-3, 1e-7)
     # With I(b) = 4 b^-0.25 and a drift of -4, the second order moves this quantile by 0.3%.
     assert_near(gr.value_at_risk(gr.Queue(stats.lomax(1.25), 8), 0.999), 1e12, 1e-3, 2e-3)
+
+
+def test_blanchet_glynn_finds_a_rare_heavy_part_far_from_the_rest():
+    service = gr.Mixture([stats.gamma(2, scale=0.2), stats.lognorm(1, loc=1e4)], [1 - 1e-8, 1e-8])
+    found = gr.tail_probability(
+        gr.Queue(service, stats.gamma(2, scale=0.5)), 200, method="blanchet_glynn", rtol=0.02, rng=1
+    )
+    # One such job keeps the queue above 200 until its work is done, at the rate that the others leave free.
+    assert_near(found, 1e-8 * (1e4 + np.exp(0.5) - 200) / (1 - 0.4), 0.02, 1e-3)

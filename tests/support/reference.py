@@ -59,7 +59,11 @@ _FAMILIES = {
 }
 _CASES = json.loads(Path(__file__).with_name("cases.json").read_text(encoding="utf-8"))
 TAILS, RISK = _CASES["tails"], _CASES["risk"]
-BOOKS = json.loads(Path(__file__).with_name("books.json").read_text(encoding="utf-8"))
+BOOKS = [
+    case
+    for name in ("books.json", "atoms.json", "models.json")
+    for case in json.loads(Path(__file__).with_name(name).read_text(encoding="utf-8"))
+]
 MEASURES = {"probability": "tail_probability"} | {
     name: name for name in ("value_at_risk", "expected_shortfall", "expected_value")
 }
@@ -75,7 +79,7 @@ def cases(*groups):
 
 
 def questions(group):
-    """Each value of the cases in one group of books.json, as a case with a `function` and its `truth`."""
+    """Each value of the cases in one group, as a case with a `function` and its `truth`."""
     chosen = (case for case in BOOKS if case["group"] == group)
     return [
         case | {"function": MEASURES[key], "truth": case[key]} for case in chosen for key in MEASURES if key in case
