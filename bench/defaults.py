@@ -11,7 +11,7 @@ from support.reference import RISK, TAILS, errors_off, label, model_of
 import gpurare as gr
 from bench.timing import table, timed
 from gpurare.laws import scipy_laws
-from gpurare.laws.resolve import forget_tables
+from gpurare.laws.resolve import forget_tables, law_of
 
 
 def _all_cases(rtol: float, fresh: bool) -> tuple[Any, ...]:
@@ -56,7 +56,7 @@ def _set_up() -> Iterator[tuple[Any, ...]]:
         times = []
         for _ in range(3):
             forget_tables()
-            times.append(timed(lambda law=law: scipy_laws.law_of(law).sampler)[0])  # type: ignore[misc]
+            times.append(timed(lambda law=law: law_of(law).sampler)[0])  # type: ignore[misc]
         yield scipy_laws.describe(law), 1e3 * min(times)
 
 

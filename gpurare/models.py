@@ -1,6 +1,8 @@
 """The models: frozen data that say which quantity's tail is wanted."""
 
 import math
+import numbers
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 
 from gpurare.core.limits import MAX_COUNT, MAX_PARTS, number_between, real_number, whole_number
 from gpurare.core.records import Record, explains_keywords
+from gpurare.core.remarks import remark
 from gpurare.errors import InputError
 from gpurare.laws.components import Components
 from gpurare.laws.composite import given
@@ -18,6 +21,11 @@ KINDS_OF_MODEL = "a Sum, Portfolio, Layer, Maximum, Queue or Ruin"
 _WIDTH = "'limit', which is the layer's width and not its top: 750 xs 250 is limit=750, attachment=250"
 _LAYER_WORDS = dict.fromkeys(("deductible", "excess", "retention", "priority", "xs"), "'attachment'") | dict.fromkeys(
     ("cover", "width", "cap", "top", "exhaustion", "exhaustionpoint", "exitpoint", "detachment"), _WIDTH
+)
+# Names that a user more likely means as a setting than as a constant loss.
+_SETTING = re.compile(
+    r"corr\w*|rho|tau|theta|df|cov|covariance|copula|dependen\w+|independent|loadings?|weights?|limit|attachment|"
+    r"deductible|retention|share|level|threshold|rtol|seed|rng|replicates|count|n|size|scale"
 )
 
 
@@ -199,6 +207,7 @@ class Layer(Model, Composite):
     def __post_init__(self) -> None:
         if not isinstance(self.of, Model):
             self._set("of", checked_law(self.of, "what a layer covers"))
+        self._nest(self.of)
         self._set("limit", math.inf if self.limit is None else real_number(self.limit, "the limit"))
         self._set("attachment", real_number(self.attachment, "the attachment"))
         if not self.limit > 0:
@@ -259,6 +268,12 @@ class Portfolio(Model):
     parts: tuple[tuple[str | int, Any], ...]
 
     def __init__(self, /, *parts: Any, **named_parts: Any):
+        for name, part in named_parts.items():
+            if isinstance(part, numbers.Real) and _SETTING.fullmatch(name.lower().replace("_", "")):
+                remark(
+                    f"{name}={part!r} was read as a part of the portfolio, a constant loss. The parts are independent: "
+                    "to join them, use Dependent. Options and covers go outside the portfolio"
+                )
         self._hold([*((None, part) for part in parts), *named_parts.items()])
 
     def _hold(self, parts: list[tuple[str | None, Any]]) -> None:
@@ -266,6 +281,7 @@ class Portfolio(Model):
             raise InputError("a portfolio needs at least one part")
         named = [(place if name is None else name, part) for place, (name, part) in enumerate(parts)]
         self._set("parts", tuple((name, self._checked(name, part)) for name, part in named))
+        self._nest(*(part for _, part in self.parts))
         if (size := self._size) > MAX_PARTS:
             raise InputError(f"the portfolio has {size:,} parts, past the limit of {MAX_PARTS:,}")
 

@@ -17,7 +17,7 @@ from gpurare.problems.base import What
 
 _MOST_PARTS, _MOST_BARS = 8, 20  # that a reader can tell apart
 _PART_POINTS, _PART_RTOL = 16, 0.02
-_LONGEST_TITLE, _LONGEST_NAME = 160, 30
+_LONGEST_TITLE, _TITLE_WIDTH, _LONGEST_NAME = 160, 70, 30
 
 
 def matplotlib_module(name: str) -> Any:
@@ -79,7 +79,7 @@ def _titled(ax: Any, model: Model) -> Any:
     if ax is None:
         ax = matplotlib_module("pyplot").subplots(layout="constrained")[1]
     title = textwrap.shorten(repr(model), _LONGEST_TITLE, placeholder=" ...")
-    ax.set_title(title, fontsize="medium", wrap=True, parse_math=False)
+    ax.set_title(textwrap.fill(title, _TITLE_WIDTH), fontsize="medium", parse_math=False)  # `wrap` would parse a $
     ax.grid(alpha=0.25)
     return ax
 

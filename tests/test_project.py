@@ -78,4 +78,4 @@ def test_with_no_compiler_the_wheel_builds_and_runs_on_numpy(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}, text=True)
 
     assert "no working C++17 compiler" in run("info")
-    assert "on numpy" in run("tail", "Sum(lomax(2), 5)", "1e4", "--rtol", "0.01")
+    assert "on numpy" in run("tail", "Sum(lomax(2), 5)", "1e4", "--replicates", "1000")

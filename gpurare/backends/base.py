@@ -61,6 +61,7 @@ class Backend:
     name: ClassVar[str]
     uses_threads: ClassVar[bool] = True
     cutting: Cutting
+    toolchain = "*"  # what its compiled kernels are kept under, if it compiles any
 
     def describe(self) -> str:
         raise NotImplementedError

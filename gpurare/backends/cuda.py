@@ -1,21 +1,19 @@
 """The kernels on a GPU: one launch for all the ranges of a kernel, and one download for all their moments."""
 
-import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from itertools import accumulate
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gpurare.backends import cuda_cache
 from gpurare.backends.base import Checkpoint, Cutting, Range, carry_on
 from gpurare.backends.compiled import MOMENTS_BYTES, CompiledBackend, Job, Round
 from gpurare.backends.cuda_device import Gpu, cause
 from gpurare.backends.cuda_memory import Stretch, Uploads
-from gpurare.backends.cuda_source import cuda_source, kernel_text
+from gpurare.backends.cuda_source import cuda_source
 from gpurare.backends.layouts import Machine
 from gpurare.backends.packing import Packer
 from gpurare.core.arrays import Floats
@@ -37,17 +35,6 @@ def _cutting(processors: int) -> Cutting:
     return Cutting((work / 2, work / 2), 2**21, work, processors * _BUSY_LANES)
 
 
-def _mark_of(name: str) -> Path:
-    """CuPy cannot say what its cache holds without compiling, so an empty file there marks each kernel."""
-    folder = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))
-    return folder / f"gpurare-{name}-{hashlib.sha256(kernel_text(name).encode()).hexdigest()[:16]}"
-
-
-def is_cached(name: str) -> bool:
-    """Whether an earlier process has compiled the kernel."""
-    return os.path.exists(_mark_of(name))
-
-
 class CudaBackend(CompiledBackend):
     name = "cuda"
     uses_threads = False
@@ -63,6 +50,7 @@ class CudaBackend(CompiledBackend):
         self._uploads = Uploads(self._gpu)
         self._compiled: set[str] = set()
         self._on_device(lambda _: self._gpu.open())
+        self.toolchain = self._gpu.toolchain
         self.machine, self.cutting = Machine(self._gpu.processors, _LAUNCH_WORK), _cutting(self._gpu.processors)
         self._on_device(lambda _: self._compile("moments", MOMENTS_BYTES))  # fails now if NVRTC is missing
 
@@ -98,8 +86,7 @@ class CudaBackend(CompiledBackend):
         if name not in self._compiled:
             self._gpu.compile(name, cuda_source(name, argument_bytes))
             self._compiled.add(name)
-            with suppress(OSError):  # a cache that cannot be written holds no kernel either
-                _mark_of(name).touch()
+            cuda_cache.mark(name, self.toolchain)
 
     def uncompiled(self, kernels: Sequence[Kernel]) -> list[Kernel]:
         return list({kernel.name: kernel for kernel in kernels if kernel.name not in self._compiled}.values())
@@ -115,7 +102,9 @@ class CudaBackend(CompiledBackend):
         return Stretch(buffer, 0, words), address
 
     def _download(self, buffer: Any) -> Floats:
-        return self._gpu.read(*buffer)
+        values = self._gpu.read(*buffer)
+        self._uploads.forget_sent()
+        return values
 
     def _launch(self, rounds: list[Round]) -> None:
         grids, kept = [], []

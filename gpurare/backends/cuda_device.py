@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurare.backends import cuda_cache
 from gpurare.core.arrays import Floats, Words
 from gpurare.core.quiet import quietly
 from gpurare.errors import BackendError
@@ -25,7 +26,7 @@ def cause(error: BaseException) -> str:
 
 def _cupy() -> Any:
     try:
-        with quietly():
+        with quietly(), cuda_cache.with_a_folder():
             return import_module("cupy")
     except ModuleNotFoundError:
         raise BackendError("the cuda back end needs CuPy: install the extra 'cuda13' or 'cuda12'") from None
@@ -61,6 +62,8 @@ class Gpu:
         model, capability = properties["name"].decode(), (properties["major"], properties["minor"])
         self.processors: int = properties["multiProcessorCount"]
         self.description = f"GPU {self._id}: {model}, sm_{capability[0]}{capability[1]}, CuPy {self._cupy.__version__}"
+        nvrtc = ".".join(map(str, self._cupy.cuda.nvrtc.getVersion()))
+        self.toolchain = f"sm_{capability[0]}{capability[1]}-nvrtc{nvrtc}-cupy{self._cupy.__version__}"
         has = f"the {model} has compute capability {capability[0]}.{capability[1]}"
         if capability < _OLDEST:
             raise BackendError(f"the cuda back end needs compute capability 6.0 or more, and {has}")
@@ -71,8 +74,12 @@ class Gpu:
             )
 
     def compile(self, name: str, source: str) -> None:
-        kernel = self._cupy.RawKernel(source, f"gpurare_{name}")
-        kernel.compile()
+        kernel = self._cupy.RawKernel(cuda_cache.owner() + source, f"gpurare_{name}")
+        try:
+            kernel.compile()
+        except OSError:  # the cache cannot be read or written
+            with cuda_cache.in_memory():
+                kernel.compile()
         self._kernels[name] = kernel
 
     def allocate(self, words: int) -> tuple[Any, int]:

@@ -35,6 +35,7 @@ class Uploads:
         self._gpu = gpu
         self._open: _Slab | None = None
         self._waiting: list[_Slab] = []
+        self._in_flight: list[Any] = []  # what a copy, which is asynchronous, may still be reading
         self._resident: dict[int, tuple[Any, tuple[Stretch, int]]] = {}
 
     def _slab_for(self, words: int) -> _Slab:
@@ -56,6 +57,10 @@ class Uploads:
             self._resident[key] = weakref.ref(array, lambda _: self._resident.pop(key, None)), place
         return self._resident[key][1]
 
+    def forget_sent(self) -> None:
+        """To be called once the device has finished all that it was given."""
+        self._in_flight.clear()
+
     def flush(self) -> None:
         while self._waiting:
             slab = self._waiting[-1]
@@ -63,5 +68,6 @@ class Uploads:
             words = np.zeros(min(slab.used, slab.size) - first, dtype=np.uint64)
             for start, array in slab.unsent:
                 words[start - first : start - first + array.size] = array.ravel().view(np.uint64)
+            self._in_flight.append(words)
             self._gpu.write(slab.buffer, first, words)
             self._waiting.pop().unsent.clear()

@@ -23,8 +23,9 @@ from gpurare.models import Sum, uncovered
 from gpurare.problems import problem_of
 from gpurare.text.commas import refuse_decimal_commas
 from gpurare.text.expression import DataFiles, parse_model, read_model
+from gpurare.text.lines import heading, is_blank, trimmed
 from gpurare.text.numerals import Numerals, decimal_comma_warning
-from gpurare.text.tables import Layout, Row, Table, heading, is_blank, trimmed
+from gpurare.text.tables import Layout, Row, Table
 
 JOB_COLUMNS = ("name", "model", "threshold", "level", "method", "rtol", "replicates", "seed")
 JOBS = Layout("the jobs file", "jobs", JOB_COLUMNS, ("threshold", "level"), MAX_BATCH_ROWS)

@@ -1,6 +1,7 @@
 """Keeps a second run away from a result file that is being written."""
 
 import errno
+import logging
 import os
 import sys
 import threading
@@ -26,7 +27,12 @@ def _take(descriptor: int) -> bool:
 
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno not in (errno.EACCES, errno.EAGAIN)  # some network file systems have no locks
+        if error.errno in (errno.EACCES, errno.EAGAIN):
+            return False
+        logging.getLogger("gpurare").warning(
+            "this file system has no locks (%s), so nothing keeps a second run from writing the same results",
+            error.strerror,
+        )
     return True
 
 

@@ -15,6 +15,7 @@ from gpurare.batch.lock import sole_writer
 from gpurare.batch.result_file import FIRST_COLUMNS, FORMAT_VERSION, LAST_COLUMNS, Record, ResultFile
 from gpurare.batch.resuming import finished, stored_seed
 from gpurare.batch.spreading import outcomes
+from gpurare.core.remarks import collected
 from gpurare.errors import InputError
 from gpurare.execution.progress import Progress
 from gpurare.execution.settings import Options, Settings, default_options, takes_options
@@ -150,7 +151,10 @@ def run_batch(
     source, target = Path(jobs), Path(results)
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite, not both")
-    table = read_table(source, JOBS, encoding, sheet)
+    with collected() as remarks:
+        table = read_table(source, JOBS, encoding, sheet)
+    for remark in remarks:
+        _log.warning("%s", remark)
     if target.exists() and target.samefile(source):
         raise InputError("the result file cannot be the jobs file")
     if executor is None and (settings.backend != "auto" or settings.device is not None):

@@ -23,7 +23,7 @@ from gpurare.execution.settings import Settings, usable_threads
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
 from gpurare.models import Portfolio
 from gpurare.plot import matplotlib_module, plot_shares
-from gpurare.text.expression import Reading, read_model
+from gpurare.text.expression import DataFiles, Reading, read_model
 from gpurare.text.json_lines import json_line
 from gpurare.text.numerals import Numerals, decimal_comma_warning
 from gpurare.text.register import read_register
@@ -61,7 +61,7 @@ def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
 
 def _model(arguments: Namespace) -> Reading:
     if arguments.parts is None:
-        return read_model(arguments.model)
+        return read_model(arguments.model, files=DataFiles(sheet=arguments.sheet, encoding=arguments.encoding))
     return read_register(Path(arguments.parts), arguments.encoding, arguments.sheet)
 
 

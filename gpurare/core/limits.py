@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import TypeGuard
 
 from gpurare.errors import InputError
@@ -14,6 +15,7 @@ MAX_REPLICATES = 2**62
 MAX_EXPRESSION_LENGTH = 10_000
 MAX_BATCH_ROWS = 100_000
 MAX_PARTS = 1000
+MAX_NESTING = 32
 MAX_OBSERVATIONS = 10**6
 
 # What doubles can hold.
@@ -26,10 +28,10 @@ def real_number(value: object, name: str) -> float:
     """`value` as a float. Infinities pass; NaN, booleans and text do not."""
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise InputError(f"{name} must be a number, not {value!r:.60}")
     try:
-        number = float(value)
+        number = math.nan if isinstance(value, Decimal) and value.is_nan() else float(value)
     except OverflowError:
         raise InputError(f"{name} is too large for a floating-point number") from None
     if math.isnan(number):

@@ -4,6 +4,7 @@
 can leave an "ignore" behind for good, and every later AccuracyWarning would be lost.
 """
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,6 +28,10 @@ _FILTER = ("ignore", None, _WhileQuiet, None, 0)
 
 @contextmanager
 def quietly() -> Iterator[None]:
+    if getattr(sys.flags, "context_aware_warnings", False):  # then it keeps to this thread, and hides the global list
+        with warnings.catch_warnings(action="ignore"):
+            yield
+        return
     filters: Any = warnings.filters
     token = _is_quiet.set(True)
     filters.insert(0, _FILTER)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-from gpurare.core.limits import did_you_mean
+from gpurare.core.limits import MAX_NESTING, did_you_mean
 from gpurare.errors import InputError
 
 Class = TypeVar("Class", bound=type)
@@ -20,6 +20,12 @@ class UnknownKeyword(InputError, TypeError):
 class Record:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _nest(self, *inner: Any) -> None:
+        """Notes how deep the record is, and refuses one past the limit."""
+        self._set("_depth", depth := 1 + max((getattr(own, "_depth", 0) for own in inner), default=0))
+        if depth > MAX_NESTING:
+            raise InputError(f"the model is nested too deeply: more than the limit of {MAX_NESTING} levels")
 
     def _written(self, *leading: str, named_from: int) -> str:
         """As model text: `leading`, and then by name the later fields that are not at their defaults."""

@@ -1,11 +1,10 @@
 """The replicates of one plan so far, and how further ones are shared among its strata."""
 
-from functools import cached_property
-
 import numpy as np
 
 from gpurare.backends.base import Range
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import HUGE_RATIO, MAX_REPLICATES, TINY
 from gpurare.core.moments import Tally
 from gpurare.core.plan import Plan

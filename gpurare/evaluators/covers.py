@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import TINY
 from gpurare.errors import InputError
 from gpurare.estimation.status import Result, Status

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from gpurare import backends
 from gpurare.backends import host_backend, open_backend
 from gpurare.backends.base import Backend, Range
-from gpurare.backends.cuda import CudaBackend, is_cached
+from gpurare.backends.cuda import CudaBackend
+from gpurare.backends.cuda_cache import is_cached
 from gpurare.backends.cuda_device import NoGpu
 from gpurare.errors import BackendError
 
@@ -55,7 +56,8 @@ class Placement:
             return False
         kernels = [span.stratum.kernel for span in spans]
         names = {kernel.name for kernel in (record.opened.uncompiled(kernels) if record.opened else kernels)}
-        wait = _OPENING_SECONDS * (record.opened is None) + _COMPILING_SECONDS * sum(not is_cached(n) for n in names)
+        to_compile = sum(not is_cached(name, (record.opened or self.default).toolchain) for name in names)
+        wait = _OPENING_SECONDS * (record.opened is None) + _COMPILING_SECONDS * to_compile
         if record.forgone + saving * ahead < wait or wait > most_wait:
             record.forgone += saving
             return False
@@ -78,7 +80,8 @@ class Placement:
         backend = (may_take_gpu and self._is_repaid(spans, ahead, most_wait) and self._gpu()) or self.default
         try:
             for kernel in backend.uncompiled([span.stratum.kernel for span in spans]):
-                with self._waiting(None if is_cached(kernel.name) else f"compiling {kernel.name} for the GPU, once"):
+                is_known = is_cached(kernel.name, backend.toolchain)
+                with self._waiting(None if is_known else f"compiling {kernel.name} for the GPU, once"):
                     backend.compile(kernel)
         except BackendError as error:
             self.give_up(backend, error)

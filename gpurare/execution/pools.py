@@ -5,12 +5,14 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
 from gpurare.core.clock import POLL_SECONDS
+from gpurare.errors import BackendError
 from gpurare.execution.settings import usable_threads
 
 Item = TypeVar("Item")
@@ -18,6 +20,10 @@ Result = TypeVar("Result")
 
 _QUEUED_PER_WORKER = 2
 _RECOUNT_SECONDS = 0.5  # between two questions to a cluster's scheduler
+_LOST = (
+    "the executor cancelled the work, as Dask does when it loses its scheduler. "
+    "A batch keeps its finished rows, and --resume goes on from them"
+)
 
 
 @lru_cache(maxsize=4)
@@ -38,17 +44,37 @@ class Workers:
         self._slots, self._counted = getattr(executor, "_max_workers", None) or usable_threads(), -math.inf
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        return self._executor.submit(function, *arguments)
+        with self._connected():
+            return self._executor.submit(function, *arguments)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if getattr(self._client, "status", "running") == "running" and not isinstance(
+                error, CancelledError | OSError
+            ):
+                raise
+            raise BackendError(_LOST) from error
 
     @property
     def slots(self) -> int:
         """How many tasks it runs at once."""
         if self._client is not None and time.monotonic() > self._counted + _RECOUNT_SECONDS:
-            self._slots, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
+            with self._connected():
+                self._slots, self._counted = max(sum(self._client.nthreads().values()), 1), time.monotonic()
         return self._slots
 
     def window(self) -> int:
         return _QUEUED_PER_WORKER * self.slots
+
+
+def _not_cancelled(future: Future[Result]) -> Future[Result]:
+    """The finished future. Dask cancels all of them when it loses its scheduler."""
+    if future.cancelled() or isinstance(future.exception(), CancelledError):
+        raise BackendError(_LOST)
+    return future
 
 
 def in_order(
@@ -66,7 +92,7 @@ def in_order(
             if not pending:
                 return
             if pending[0].done() or wait([pending[0]], POLL_SECONDS).done:
-                yield pending.popleft().result()
+                yield _not_cancelled(pending.popleft()).result()
             else:
                 checkpoint()
     finally:
@@ -86,7 +112,7 @@ def as_finished(
             if not pending:
                 return
             for future in wait(pending, POLL_SECONDS, FIRST_COMPLETED).done:
-                yield pending.pop(future), future
+                yield pending.pop(future), _not_cancelled(future)
     finally:
         for future in pending:
             future.cancel()

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import os
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from gpurare.errors import InputError
 from gpurare.laws.components import Components
 from gpurare.laws.mixed import merged
 from gpurare.laws.resolve import Composite, checked_law, components_of, describe
+from gpurare.text.grids import is_path, is_table
 from gpurare.text.observations import observations_in, read_observations
 
 _WEIGHTS_OFF = 1.001e-5  # from a total of 1, as SciPy's Mixture allows
@@ -62,6 +62,7 @@ class Truncated(Record, Composite):
 
     def __post_init__(self) -> None:
         self._set("law", checked_law(self.law, "the truncated law"))
+        self._nest(self.law)
         for end in ("low", "high"):
             self._set(end, real_number(getattr(self, end), end))
         if not self.low < self.high:
@@ -113,6 +114,7 @@ class Mixture(Record, Composite):
         if len(laws) > MAX_PARTS:
             raise InputError(f"the mixture has {len(laws):,} laws, past the limit of {MAX_PARTS:,}")
         self._set("laws", tuple(checked_law(law, "each law of a mixture") for law in laws))
+        self._nest(*self.laws)
         if self.weights is not None:
             self._set("weights", weights := tuple(real_numbers(self.weights, "the weights")))
             if len(weights) != len(laws):
@@ -170,6 +172,7 @@ class Splice(Record, Composite):
     def __post_init__(self) -> None:
         for role in ("body", "tail"):
             self._set(role, checked_law(getattr(self, role), f"the {role} of a splice"))
+        self._nest(self.body, self.tail)
         self._set("threshold", real_number(self.threshold, "the threshold of a splice"))
         if math.isinf(self.threshold):
             raise InputError("the threshold of a splice must be finite")
@@ -208,12 +211,16 @@ class Empirical(Composite):
 
     Parameters
     ----------
-    data : sequence, array, Series or path
-        Up to a million values, or a CSV, TSV or xlsx file of them. Empty cells are skipped.
+    data : sequence, array, Series, DataFrame or path
+        Up to a million values, or a CSV, TSV or xlsx file of them. A file's empty cells and totals are left out.
     weights : sequence of float, optional
         One for each value, in any unit. For a file it may be the name of a column.
     column : str or int, optional
         The file's column, by its heading or its position from 0. It is needed if several hold numbers.
+    sheet, encoding : str, optional
+        That of a workbook with numbers on several; that of a text file which is neither Unicode nor Windows-1252.
+    where : dict, optional
+        From a heading to the value that a row must have.
 
     Examples
     --------
@@ -223,18 +230,28 @@ class Empirical(Composite):
     0.04
     """
 
-    def __init__(self, data: Any, weights: Any = None, column: str | int | None = None):
-        self._source = None
-        if isinstance(data, str | os.PathLike):
-            self._source = f"{Path(data).name!r}{'' if column is None else f', column={column!r}'}"
-            values, read = read_observations(Path(data), column, weights if isinstance(weights, str) else None)
+    def __init__(
+        self,
+        data: Any,
+        weights: Any = None,
+        column: str | int | None = None,
+        *,
+        sheet: str | None = None,
+        encoding: str | None = None,
+        where: dict[str, Any] | None = None,
+    ):
+        chosen = {"column": column, "sheet": sheet, "where": where}
+        named = "".join(f", {name}={value!r}" for name, value in chosen.items() if value is not None)
+        self._source = f"{Path(data).name!r}{named}" if is_path(data) else None
+        if is_table(data) and (is_path(data) or named or isinstance(weights, str)):
+            column = str(column) if not is_path(data) and column in list(getattr(data, "columns", data)) else column
+            by_name = weights if isinstance(weights, str) else None
+            values, read = read_observations(data, column, by_name, where, sheet=sheet, encoding=encoding)
             weights = weights if read is None else read
-        elif column is not None and not hasattr(data, "columns"):
-            raise InputError("column picks a column of a file, and the data are not one")
-        elif column is not None and column not in data.columns:
-            raise InputError(f"the data have no column {column!r:.60}")
+        elif named or encoding is not None:
+            raise InputError("column, sheet, encoding and where pick from a file or a table, and the data are not one")
         else:
-            values = observations_in(data if column is None else data[column], "the data")
+            values = observations_in(data, "the data")
         if len(values) > MAX_OBSERVATIONS:
             raise InputError(f"the data have {len(values):,} values, past the limit of {MAX_OBSERVATIONS:,}")
         self._size, self._is_sample = len(values), weights is None or len(values) >= _SAMPLE

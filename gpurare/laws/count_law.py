@@ -1,13 +1,14 @@
 """The law of a sum's number of terms, tabulated as far as a problem needs."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from gpurare.core.arrays import Floats, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import MAX_COUNT, TINY
 from gpurare.core.quiet import quietly
 from gpurare.errors import InputError

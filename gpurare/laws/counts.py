@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import MAX_COUNT
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.device.alias import Choice

@@ -7,7 +7,6 @@ double holds. Logarithms on both sides keep the digits of each.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import special, stats
 
 from gpurare.core import clock
 from gpurare.core.arrays import log1p
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import LARGEST_LOG, TINY
 from gpurare.laws.counts import Counts
 

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import Unresolved
 from gpurare.laws.device.law_table import LawTable
 from gpurare.laws.device.quantile_rows import ROWS_PER_OCTAVE, upper_quantile_rows

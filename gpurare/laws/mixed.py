@@ -2,11 +2,12 @@
 
 import math
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import Unresolved
 from gpurare.laws.device.atoms import Atoms, Steps
 from gpurare.laws.fit.source import tabulate_density
@@ -205,7 +206,10 @@ class MixedLaw(Law):
         if self._smooth is None:
             return np.full(x.shape, self._error)
         with np.errstate(invalid="ignore"):
-            share = np.fmin(self.weight * np.exp(self._smooth.table.log_tail(x) - self.table.log_tail(x)), 1.0)
+            own, whole = (
+                np.minimum(t.log_tail(x), t.reflected().log_tail(-x)) for t in (self._smooth.table, self.table)
+            )
+            share = np.fmin(self.weight * np.exp(own - whole), 1.0)
         return np.asarray(self._error + share * self._smooth.error_at(x))
 
     def knots(self, panels: int = 1) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def describe(value: Any) -> str:
 
 def checked_law(value: Any, role: str) -> Any:
     """`value`, with a number as a float."""
-    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
+    if isinstance(value, numbers.Real | Decimal) or getattr(value, "shape", None) == ():
         if not abs(number := real_number(value, role)) < _LARGEST:
             raise InputError(f"{role} must be finite and below {_LARGEST:g} in size, not {number:g}")
         return number
@@ -97,8 +98,8 @@ def _made_of(value: Any) -> _Made:
     if scipy_laws.is_discrete(value):
         components = discrete_components(value)
         return _Made(("listed", id(components)), components)
-    law = scipy_laws.law_of(value)
-    return _Made(law, Components.of(law))
+    components = scipy_laws.components_of(value)
+    return _Made(components.pieces[0].law, components)
 
 
 def components_of(value: Any) -> Components:
@@ -107,9 +108,9 @@ def components_of(value: Any) -> Components:
 
 def law_of(value: Any) -> Law:
     """The tables of what `checked_law` has passed."""
-    if scipy_laws.is_distribution(value) and not scipy_laws.is_discrete(value):
-        return scipy_laws.law_of(value)
     made = _made_of(value)
+    if isinstance(made.key, Law) and not len(made.components.values):
+        return made.key
     law: Law = _remembered((Law, made.key), made, lambda: made.components.law(describe(value)))
     return law
 

@@ -11,8 +11,9 @@ from gpurare.core.arrays import Floats
 from gpurare.core.quiet import quietly
 from gpurare.errors import InputError
 from gpurare.laws.calls import Memory, tolerant
+from gpurare.laws.components import Components
 from gpurare.laws.fit.sides import Function
-from gpurare.laws.fit.source import Source, tabulate
+from gpurare.laws.fit.source import Source, tabulate, tabulate_tails
 from gpurare.laws.fit.stable import stable_source
 from gpurare.laws.smooth import SmoothLaw
 
@@ -26,6 +27,11 @@ _SLOW = {"studentized_range", "kstwo", "ksone", "ncx2", "ncf", "nct", "irwinhall
 _KEEP_TAILS = {"ShiftedScaledDistribution", "MonotonicTransformedDistribution"}
 _PART_LEVELS = np.array([1e-30, 1e-15, 1e-8, 1e-4, 0.01, 0.1, 0.3, 0.5])  # where a mixture's parts are marked
 _FINGERPRINT_POINTS = 200
+# What counts as at an end point: a share of that point, a share of the law's size, and in any unit.
+_UNRESOLVED, _NEGLIGIBLE, _LEAST = 1e-11, 1e-250, 1e-290
+_MOSTLY, _SOME = 0.45, 1e-3  # of probability there: past the first no table holds it, and past the second one may not
+_LOG_SHALLOW = -100.0  # a table that ends above this has its trouble in the tail
+_END_KNOTS = 600  # from each end through the rest
 _cache: Memory[Any] = Memory(48)
 
 
@@ -224,15 +230,56 @@ def _tabulate(distribution: Any) -> SmoothLaw:
     )
 
 
-def _fingerprint(distribution: Any, law: SmoothLaw) -> Floats:
-    knots = law.knots()
+def _fingerprint(distribution: Any, components: Components) -> Floats:
+    knots = components.pieces[0].law.knots()
     points = knots[:: len(knots) // _FINGERPRINT_POINTS + 1]
     return np.concatenate([distribution.support(), *(f(points) for f in _functions(distribution) if f is not None)])
 
 
-def law_of(distribution: Any) -> SmoothLaw:
+def _with_atoms_at_ends(distribution: Any, least_mass: float) -> Components | None:
+    """The law with the mass that no double can tell from an end point as an atom there, if that is `least_mass`."""
+    if (parameters := parameters_of(distribution)) is None or np.isinf(ends := distribution.support()).all():
+        return None
+    (low, high), (log_sf, log_cdf, log_pdf) = map(float, ends), _functions(distribution)
+    if log_sf is None or log_cdf is None or log_pdf is None:
+        return None
+    size = high - low if math.isfinite(high - low) else float(parameters.get("scale", 1.0))
+    gaps = [max(_UNRESOLVED * abs(end), _NEGLIGIBLE * size, _LEAST) for end in (low, high)]
+    inner = [
+        end + way * gap if math.isfinite(end) else end for end, gap, way in zip((low, high), gaps, (1, -1), strict=True)
+    ]
+    masses = np.exp([log_cdf(np.array(inner[:1]))[0], log_sf(np.array(inner[1:]))[0]])
+    if not (masses.sum() > least_mass and inner[0] < inner[1]):
+        return None
+    steps = size * np.geomspace(_NEGLIGIBLE, 1e4, _END_KNOTS)
+    knots = np.concatenate([end + way * steps for end, way in ((low, 1), (high, -1)) if math.isfinite(end)])
+    way, log_tail = (1, log_sf) if masses[0] > masses[1] else (-1, log_cdf)  # the smaller tail keeps more digits
+    outer = way * np.exp(log_tail(np.array(inner)))
+    if not (weight := float(outer[0] - outer[1])) > 0:
+        return None
+
+    def log_share(end: int) -> Function:
+        return lambda x: np.log(np.abs(way * np.exp(log_tail(x.clip(*inner))) - outer[end]) / weight)
+
+    law = tabulate_tails(describe(distribution), (inner[0], inner[1]), log_share(1), log_share(0), np.empty(0), knots)
+    if law.is_shallow and law.log_depth > _LOG_SHALLOW:
+        return None
+    atoms = [Components.atom(end, mass) for end, mass in zip((low, high), masses.tolist(), strict=True)]
+    return Components.joined([Components.of(law).times(weight), *atoms])
+
+
+def _components(distribution: Any) -> Components:
+    try:
+        return _with_atoms_at_ends(distribution, _MOSTLY) or Components.of(_tabulate(distribution))
+    except InputError:
+        if (components := _with_atoms_at_ends(distribution, _SOME)) is None:
+            raise
+        return components
+
+
+def components_of(distribution: Any) -> Components:
     """The tables of a continuous distribution that `check_distribution` has passed."""
-    return cached(distribution, _tabulate, _fingerprint)
+    return cached(distribution, _components, _fingerprint)
 
 
 def forget_tables() -> None:

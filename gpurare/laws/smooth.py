@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from gpurare.core.arrays import Floats, log_complement, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.errors import InputError
 from gpurare.laws.device.law_table import Axis, LawTable, Side
 from gpurare.laws.device.piecewise import horner, subdivide
@@ -33,7 +33,8 @@ def _power_index(side: Side) -> float:
         return math.inf
     z = side.tail.edges[-1] * np.array([0.5, 0.55, 0.95, 1.0])
     middle, _, end = -np.diff(side.tail(z)) / np.diff(z)
-    return float(end) if end < 1.1 * middle else math.inf
+    # A tail that has no mean yet where doubles end has none that a double can hold, whatever it does later.
+    return float(end) if end < max(1.1 * middle, 1.0) else math.inf
 
 
 class SmoothLaw(Law):

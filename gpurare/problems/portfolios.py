@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from statistics import NormalDist
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from gpurare.core import clock
 from gpurare.core.arrays import Bools, Floats, sums_of_others
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL, TINY
 from gpurare.core.plan import MOST_THRESHOLDS
 from gpurare.errors import InputError

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gpurare.core.arrays import Bools, Floats, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL, LARGEST_LOG, TINY
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of

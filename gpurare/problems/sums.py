@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from gpurare.core.arrays import Bools, Floats, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL, MAX_COUNT, TINY
 from gpurare.core.plan import MOST_THRESHOLDS
 from gpurare.errors import InputError

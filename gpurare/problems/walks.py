@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law

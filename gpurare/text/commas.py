@@ -32,7 +32,7 @@ def hint(text: str) -> str:
 
 
 def reading(call: ast.Call, parameters: list[str], text: str) -> str | None:
-    """How a law's arguments were read, if a comma between digits has put one into `loc`, or may group thousands."""
+    """How a call's arguments were read, if a comma between digits has put one into `loc`, or may group thousands."""
     source = text.encode()  # the syntax tree counts bytes
     for name, before, after in zip(parameters[1:], call.args, call.args[1:], strict=False):
         pair = source[before.col_offset : after.end_col_offset].decode()
@@ -44,3 +44,10 @@ def reading(call: ast.Call, parameters: list[str], text: str) -> str | None:
                 f"If it is one number, {_ADVICE}; if not, put a space after the comma"
             )
     return None
+
+
+def reading_of_list(items: ast.List, text: str) -> str | None:
+    """How a list was read, if its other commas have a space after them and one that may group thousands has none."""
+    source = text.encode()[items.col_offset : items.end_col_offset].decode()
+    found = re.search(r"(?<![\w.,])[1-9]\d{0,2}(?:,\d{3})+(?![\d])", source) if re.search(r"\d, ", source) else None
+    return found and f"{found[0]!r} in the model was read as several numbers. If it is one number, {_ADVICE}"

@@ -3,6 +3,8 @@
 import codecs
 import io
 import logging
+import re
+from contextlib import suppress
 
 from gpurare.errors import InputError
 
@@ -13,15 +15,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_HEAD = 4096  # characters that show what a file is
+_CONTROLS = re.compile("[\0-\x08\x0e-\x19\x1b-\x1f]")
+_MOST_CONTROLS = 0.02  # of a text's characters; random bytes have five times as many
+_NOT_TEXT = "the file is not text: save it as CSV or xlsx"
+
+
+def _is_binary(head: str) -> bool:
+    return len(_CONTROLS.findall(head.rstrip("\0"))) > max(_MOST_CONTROLS * len(head), 1)
 
 
 def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:4096]
-    if head.count(0) > len(head) / 4:  # UTF-16 with no mark: every other byte of ASCII is zero
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    head = data[:_HEAD]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:  # UTF-16 with no mark: every other byte of ASCII is zero
+        return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
@@ -33,6 +44,10 @@ def decoded(data: bytes, encoding: str | None) -> str:
             raise InputError(f"unknown encoding {encoding!r:.60}") from None
         except UnicodeError as error:
             raise InputError(f"the file is not valid {encoding}: {error}") from None
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+    if _is_binary(data[:_HEAD].decode("latin-1")):
+        raise InputError(_NOT_TEXT)
     lines, guessed = [], []
     for number, line in enumerate(data.splitlines(keepends=True), 1):  # rows pasted together can differ
         try:
@@ -53,4 +68,6 @@ def decoded(data: bytes, encoding: str | None) -> str:
 def lines_of(data: bytes, encoding: str | None) -> list[str]:
     """The lines, with their ends."""
     text = decoded(data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    if _is_binary(text[:_HEAD]):
+        raise InputError(_NOT_TEXT)
     return io.StringIO(text, newline="").readlines()

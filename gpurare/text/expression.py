@@ -1,6 +1,7 @@
 """Reads a model from text. The text is parsed and checked against allowed names, and never evaluated."""
 
 import ast
+import inspect
 import math
 import operator
 import re
@@ -13,17 +14,21 @@ from scipy import stats
 
 from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.core.quiet import quietly
+from gpurare.core.remarks import collected, remark
 from gpurare.errors import InputError
 from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
 from gpurare.laws.resolve import Composite
 from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Portfolio, Queue, Ruin, Sum
 from gpurare.text import commas
+from gpurare.text.files import content
 
 _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
 _OURS = (Sum, Maximum, Queue, Ruin, Layer, Portfolio, Truncated, Mixture, Splice, Empirical)
+_READERS = (Empirical,)
+_FILES = ""  # the key of the `DataFiles` among the names, which no text can spell
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
 _TYPESET = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")  # as word processors and PDFs write them
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -65,18 +70,29 @@ class Reading(NamedTuple):
 
 
 class DataFiles:
-    """Reads each file that models name once, relative to `folder`. It holds the data, so a worker needs no file."""
+    """Reads each file that models name once, relative to `folder`. It holds the data, so a worker needs no file.
 
-    def __init__(self, folder: Path | None = None, known: dict[Any, Empirical] | None = None):
-        self.folder, self.known = folder or Path(), known or {}
-        self.used: dict[Any, Empirical] = {}
+    `defaults` are a sheet and an encoding, for the files that they suit and whose call gives none.
+    """
 
-    def __call__(self, data: Any, weights: Any = None, column: Any = None) -> Empirical:
-        if not isinstance(data, str):
-            return Empirical(data, weights, column)
-        key = data, repr(weights), column
+    def __init__(self, folder: Path | None = None, known: dict[Any, Any] | None = None, **defaults: str | None):
+        self.folder, self.known, self._defaults = folder or Path(), known or {}, defaults
+        self.used: dict[Any, Any] = {}
+        self._remarks: dict[Any, list[str]] = {}
+
+    def read(self, kind: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        given = inspect.signature(kind).bind(*arguments, **keywords).arguments
+        if not isinstance(given["data"], str):
+            return kind(**given)
+        key, path = repr((kind.__name__, sorted(given.items()))), self.folder / Path(given["data"]).expanduser()
         if key not in self.known:
-            self.known[key] = Empirical(self.folder / Path(data).expanduser(), weights, column)
+            defaults = {name: value for name, value in self._defaults.items() if value is not None}
+            if "sheet" in defaults and not content(path)[1]:
+                del defaults["sheet"]
+            with collected() as self._remarks[key]:
+                self.known[key] = kind(**defaults | given | {"data": path})
+        for text in self._remarks.get(key, ()):
+            remark(text)
         self.used[key] = self.known[key]
         return self.known[key]
 
@@ -118,14 +134,23 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     function = _value(node.func, names)
     made = isinstance(node.func, ast.Call) and ast.unparse(node.func.func).endswith("make_distribution")
 
+    is_ours, reads_files = (any(function is kind for kind in kinds) for kinds in (_OURS, _READERS))
+
     def argument_of(child: ast.AST) -> Any:
-        if isinstance(child, ast.Constant) and (type(function), type(child.value)) == (DataFiles, str):
+        """Only what reads a file takes text and dicts, and only our own classes take True and False."""
+        if (
+            isinstance(child, ast.Constant)
+            and (reads_files, is_ours)[type(child.value) is bool]
+            and type(child.value) in (str, bool)
+        ):
             return child.value
-        return (
-            child.value
-            if isinstance(child, ast.Constant) and function is Layer and type(child.value) is bool
-            else _value(child, names)
-        )
+        if isinstance(child, ast.Dict) and reads_files and all(isinstance(key, ast.Constant) for key in child.keys):
+            return {
+                ast.literal_eval(key): argument_of(value)
+                for key, value in zip(child.keys, child.values, strict=True)
+                if key
+            }
+        return _value(child, names)
 
     keywords = {keyword.arg or "": argument_of(keyword.value) for keyword in node.keywords}
     if not (made or any(function is allowed for allowed in names.values())) or "" in keywords:
@@ -136,7 +161,7 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     try:
         if isinstance(function, _FAMILIES) and all(type(x) in (int, float) for x in (*arguments, *keywords.values())):
             return _frozen(function, arguments, tuple(keywords.items()))
-        return function(*arguments, **keywords)
+        return names[_FILES].read(function, arguments, keywords) if reads_files else function(*arguments, **keywords)
     except InputError:
         raise
     except Exception as error:  # SciPy raises many kinds on bad parameters
@@ -145,13 +170,7 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
             takes = f"{function.shapes}, and optionally {optional}" if function.shapes else f"only {optional}"
             which = f". The two Paretos are {_PARETOS}" if function.name in ("pareto", "lomax") else ""
             raise InputError(f"{_shown(node)} has the wrong parameters: {function.name} takes {takes}{which}") from None
-        reason = (
-            str(error)
-            .replace(".__init__()", "")
-            .replace("_table_of_counts()", "rv_discrete")
-            .replace("DataFiles.__call__()", "Empirical")
-            .splitlines()
-        )
+        reason = str(error).replace(".__init__()", "").replace("_table_of_counts()", "rv_discrete").splitlines()
         raise InputError(f"{_shown(node)} is invalid: {''.join(reason[:1]):.200}") from None
 
 
@@ -195,11 +214,15 @@ def _value(node: ast.AST, names: Mapping[str, Any]) -> Any:
 def _comma_warnings(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple[str, ...]:
     found = []
     for call in ast.walk(tree):
+        if isinstance(call, ast.List):
+            found.append(commas.reading_of_list(call, text))
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name | ast.Attribute):
             family = _name(call.func, names)
             if isinstance(family, _FAMILIES):
                 parameters = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
                 found.append(commas.reading(call, parameters, text))
+            elif any(family is kind for kind in _OURS):
+                found.append(commas.reading(call, list(inspect.signature(family).parameters), text))
     return tuple(dict.fromkeys(warning for warning in found if warning))
 
 
@@ -216,10 +239,10 @@ def read_model(
 ) -> Reading:
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(f"the model is {len(text):,} characters long, past the limit of {MAX_EXPRESSION_LENGTH:,}")
-    (text, unquoted), names = _tidied(text), _allowed() | {"Empirical": files or DataFiles()} | dict(more_names or {})
+    (text, unquoted), names = _tidied(text), _allowed() | {_FILES: files or DataFiles()} | dict(more_names or {})
     commas.refuse_separators(unquoted)
     try:
-        with quietly():
+        with quietly(), collected() as remarks:
             tree = ast.parse(text, mode="eval").body
             model = _value(tree, names)
     except SyntaxError as error:
@@ -233,7 +256,7 @@ def read_model(
         raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
     if not (isinstance(model, Model | Composite) or may_be_law):
         raise InputError(f"the model must be {KINDS_OF_MODEL}, such as {_EXAMPLE}, not {text!r:.80}")
-    return Reading(model, _comma_warnings(tree, names, text))
+    return Reading(model, (*remarks, *_comma_warnings(tree, names, text)))
 
 
 def parse_model(text: str, more_names: Mapping[str, Any] | None = None, files: DataFiles | None = None) -> Model:

@@ -1,23 +1,20 @@
-"""Reads observed values, from a file's column or from what a program holds."""
+"""Reads observed values, from a table's column or from what a program holds."""
 
 import logging
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
-from gpurare.core.limits import MAX_OBSERVATIONS, did_you_mean, is_sequence, real_number
+from gpurare.core.limits import is_sequence, real_number
 from gpurare.errors import InputError
-from gpurare.text.numerals import Numerals, is_numeral
-from gpurare.text.tables import Line, heading, is_blank, read_grid, trimmed
+from gpurare.text.columns import LARGEST, Columns, naming, place_of, width_of
+from gpurare.text.grids import Grid, grid_of, is_number, is_path
+from gpurare.text.lines import heading
 
-_LARGEST = 1e280  # a table's limit
-_PLAIN = re.compile(r"-?(?:\d+|(?:0|\d{4,})\.\d+|\d*\.(?:\d{1,2}|\d{4,}))(?:[eE][-+]?\d{1,3})?", re.ASCII)
-_LOOKED_AT = 200  # lines, to find the header and the columns of numbers
-_NOT_DATA = ("total", "sum", "grand total", "subtotal", "mean", "average")
+_COUNTER = re.compile(r"#|(?:.*[ _])?(?:id|nr|no|number|index|key|ref|year|jahr)\.?|(?:claim|event|policy)(?:id|no|nr)")
 
 
 def observations_in(data: Any, name: str) -> Floats:
@@ -37,116 +34,52 @@ def observations_in(data: Any, name: str) -> Floats:
     values = array.ravel().astype(float)
     if not len(values):
         raise InputError(f"{name} are empty")
-    if (unusable := ~(np.abs(values) < _LARGEST)).any():
+    if (unusable := ~(np.abs(values) < LARGEST)).any():
         value = values[unusable][0]
         raise InputError(f"value {unusable.argmax() + 1} of {name} is {'NaN' if math.isnan(value) else 'not finite'}")
     return values
 
 
-def _is_number(cell: Any) -> bool:
-    return is_numeral(cell) if isinstance(cell, str) else isinstance(cell, int | float) and not isinstance(cell, bool)
-
-
-def _cell(line: Line, place: int) -> Any:
-    return line.cells[place] if place < len(line.cells) else None
-
-
-def _is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and trimmed(cell).lower() in ("nan", "na", "n/a", "#n/a", "inf", "null")
-
-
-def _header_of(lines: list[Line], column: Any) -> int | None:
-    """The index of the line that has `column`, or else of the last one of text above the numbers."""
-    if isinstance(column, str):
-        for index, line in enumerate(lines[:_LOOKED_AT]):
-            if heading(column) in map(heading, line.cells):
-                return index
-    first = next((k for k, line in enumerate(lines[:_LOOKED_AT]) if any(map(_is_number, line.cells))), len(lines))
-    above = lines[first - 1].cells if first else []
-    is_data = all(is_blank(cell) or _is_missing(cell) for cell in above)
-    return None if is_data else min(first, _LOOKED_AT) - 1
-
-
-def _place(column: Any, names: list[str], rows: list[Line], taken: int | None = None) -> int:
-    width = max([len(names), *(len(row.cells) for row in rows[:_LOOKED_AT])])
-    if isinstance(column, str):
-        places = [k for k, name in enumerate(names) if heading(name) == heading(column)]
-        if len(places) != 1:
-            has = (
-                f"{did_you_mean(column, names)} Its columns are {', '.join(names):.200}" if names else ", nor a header"
-            )
-            raise InputError(
-                f"it has the column {column!r:.60} twice" if places else f"it has no column {column!r:.60}{has}"
-            )
-        return places[0]
-    if column is not None:
-        if isinstance(column, bool) or not isinstance(column, int | np.integer) or not 0 <= column < width:
-            raise InputError(f"column must be a heading, or a position from 0 to {width - 1}, not {column!r:.60}")
-        return int(column)
-    numeric = [k for k in range(width) if k != taken and any(_is_number(_cell(row, k)) for row in rows[:_LOOKED_AT])]
+def _only_numbers(grid: Grid, taken: list[int]) -> int:
+    """The position of the one column of numbers, unless that may only count the rows."""
+    cells = {k: [row.cell(k) for row in grid.head] for k in range(width_of(grid)) if k not in taken}
+    numeric = [k for k, own in cells.items() if any(map(is_number, own))]
+    shown = {k: repr(grid.names[k]) if k < len(grid.names) and grid.names[k] else str(k) for k in cells}
     if len(numeric) > 1:
-        shown = (repr(names[k]) if k < len(names) and names[k] else str(k) for k in numeric)
-        raise InputError(f"several columns hold numbers ({', '.join(shown):.200}): pick one with column=")
+        raise InputError(
+            f"several columns hold numbers ({', '.join(map(shown.__getitem__, numeric)):.200}): pick one with column="
+        )
     if not numeric:
         raise InputError("it has no column of numbers")
-    return numeric[0]
-
-
-def _numbers(rows: list[Line], place: int, numerals: Numerals) -> Floats:
-    values, is_plain = np.empty(len(rows)), _PLAIN.fullmatch
-    for k, row in enumerate(rows):
-        cell = _cell(row, place)
-        try:
-            if isinstance(cell, str):
-                cell = float(cell) if is_plain(cell) else numerals.read(trimmed(cell), "the value")
-            values[k] = value = cell if type(cell) is float and cell == cell else real_number(cell, "the value")
-            if not abs(value) < _LARGEST:
-                raise InputError(f"the value must be finite, not {value:g}")
-        except InputError as error:
-            raise InputError(f"row {row.line}: {error}") from None
-    return values
-
-
-def _refuse_odd_rows(rows: list[Line], width: int, delimiter: str) -> None:
-    for row in rows:
-        if row.fault:
-            raise InputError(f"row {row.line}: {row.fault}")
-        if delimiter and len(row.cells) > width and not all(map(is_blank, row.cells[width:])):
-            raise InputError(f"row {row.line} has more cells than the first: quote any with {delimiter!r} in it")
-    if labels := [cell for cell in rows[-1].cells if heading(cell).rstrip(":") in _NOT_DATA]:
-        raise InputError(f"row {rows[-1].line} is a {labels[0]!r:.40} and no observation: remove it")
-
-
-def _read(path: Path, column: Any, weights: str | None) -> tuple[Floats, Floats | None]:
-    lines, delimiter = read_grid(path, MAX_OBSERVATIONS, column if isinstance(column, str) else None)
-    if not lines:
-        raise InputError("it is empty")
-    header = _header_of(lines, column)
-    first = lines[header or 0]
-    names = [] if header is None else [trimmed(str("" if cell is None else cell)) for cell in first.cells]
-    rows = lines if header is None else [line for line in lines[header + 1 :] if line.cells != first.cells]
-    weight_place = None if weights is None else _place(weights, names, rows)
-    place = _place(column, names, rows, weight_place)
-    filled = [row for row in rows if row.fault or not is_blank(_cell(row, place))]
-    if not filled:
-        raise InputError("its column is empty")
-    _refuse_odd_rows(filled, len(first.cells), delimiter)
-    if (
-        skipped := filled[-1].line - first.line + (header is None) - len(filled)
-        if len(first.cells) == 1
-        else len(rows) - len(filled)
-    ):
-        logging.getLogger("gpurare").warning(
-            "%s: skipped %s empty cell%s", path.name, f"{skipped:,}", "s" * (skipped > 1)
+    (place,) = numeric
+    texts = [str(cell).strip() for cell in cells[place]]
+    steps = set(np.diff([float(text) for text in texts]).tolist()) if all(map(str.isdecimal, texts)) else set()
+    is_named = place < len(grid.names) and _COUNTER.fullmatch(heading(grid.names[place]))
+    unread = [k for k in cells if k > place and any(re.search(r"\d", str(cell or "")) for cell in cells[k])]
+    if len(cells) > 1 and (is_named or (steps == {1} and unread)):
+        raise InputError(
+            f"its only column of plain numbers, {shown[place]}, looks like an id: pick the amounts with column="
         )
-    texts = (cell for row in filled if isinstance(cell := _cell(row, place), str))
-    numerals = Numerals.judging_by(texts, otherwise="" if delimiter == ";" else ".")
-    return _numbers(filled, place, numerals), None if weight_place is None else _numbers(filled, weight_place, numerals)
+    return place
 
 
-def read_observations(path: Path, column: Any, weights: str | None) -> tuple[Floats, Floats | None]:
-    """A column's values, and their weights if a column of those is named."""
-    try:
-        return _read(path, column, weights)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+def read_observations(
+    data: Any, column: Any, weights: str | None, where: Any, **file: Any
+) -> tuple[Floats, Floats | None]:
+    """A column's values, and their weights if a column of those is named. `file` has the sheet and the encoding."""
+    with naming(data):
+        grid = grid_of(data, [column] if isinstance(column, str) else [], **file)
+        others = [] if weights is None else [place_of(grid, weights)]
+        filters = [place_of(grid, name) for name in where] if isinstance(where, dict) else []
+        place = _only_numbers(grid, others + filters) if column is None else place_of(grid, column)
+        table = Columns(grid, place, others, where)
+        is_filled = ~np.isnan(table.numbers(place, may_be_blank=is_path(data)))
+        if not is_filled.any():
+            raise InputError("its column is empty")
+        gaps = table.empty_lines if width_of(grid) == 1 else 0  # in one column, an empty cell is an empty line
+        if skipped := int(gaps + np.sum(~is_filled)):
+            logging.getLogger("gpurare").warning(
+                "%s: skipped %s empty cell%s", grid.source, f"{skipped:,}", "s" * (skipped > 1)
+            )
+        table.keep(is_filled)
+        return table.numbers(place), table.numbers(others[0], "the weight") if others else None

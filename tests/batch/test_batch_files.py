@@ -11,6 +11,7 @@ import gpurare as gr
 from gpurare.batch.jobs import JOBS, jobs_of
 from gpurare.text import tables
 from gpurare.text.numerals import Numerals
+from gpurare.text.workbook import _without_empty_rows
 
 MODEL = "Sum(lomax(c=2.5), 10)"
 CLEAN = f'name,model,threshold,level\nZürich €,"{MODEL}",1234.5,\nb,"{MODEL}",,0.999\n'
@@ -146,7 +147,7 @@ def test_numerals(text, marks, number):
         (b"model,threshold,Threshold\nx,1,2\n", "twice"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
         (b"\xd0\xcf\x11\xe0", "old .xls"),
-        (bytes(range(256)), "no header"),
+        (bytes(range(256)), "not text"),
         (b"model,threshold\n" + b"x,1\n" * 100_001, "100,000"),
     ],
     ids=lambda value: str(value)[:20],
@@ -162,6 +163,6 @@ def test_rows_that_are_only_formatted_are_dropped_and_keep_the_line_numbers(save
         book["jobs 0"].cell(line, 2).number_format = "0.00"
     book["jobs 0"].append(["last", "nonsense", 1])
     path = saved(book)
-    with zipfile.ZipFile(io.BytesIO(tables._without_empty_rows(path.read_bytes()))) as archive:
+    with zipfile.ZipFile(io.BytesIO(_without_empty_rows(path.read_bytes())[0])) as archive:
         assert archive.read("xl/worksheets/sheet2.xml").count(b"<row ") == 4
     assert [found[0] for found in read(path)] == ["Zürich €", "b", 300]

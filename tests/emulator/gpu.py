@@ -29,7 +29,7 @@ class Buffer:
 
 class EmulatedGpu:
     errors = (RuntimeError, MemoryError)
-    description = "emulator"
+    description = toolchain = "emulator"
 
     def __init__(self, seed=0, processors=2, sanitized=False, edit=lambda code: code):
         """`seed` shuffles the threads, and `edit` may corrupt the kernels."""

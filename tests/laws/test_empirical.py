@@ -47,10 +47,9 @@ def test_empty_cells_are_skipped_with_a_count(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("loss\n1\nopen\n3\n", "row 3: the value must be a number"),
+        ("loss\n1\nopen\n3\n", "row 3: 'loss' must be a number"),
         ("loss\n1\nNaN\n3\n", "row 3: .*NaN"),
         ("year,loss\n2020,1\n", "several columns hold numbers"),
-        ("name,loss\na,1\nb,2\nTotal,3\n", "row 4 is a 'Total'"),
         ("loss\n1,000\n2,500\n", "ambiguous"),
         ("", "empty"),
     ],

@@ -10,7 +10,7 @@ import gpurare as gr
 from gpurare.laws.derived import difference, integrated_tail, tilted
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.law_table import uniform
-from gpurare.laws.scipy_laws import law_of
+from gpurare.laws.resolve import law_of
 
 DEPTHS = np.log(10.0) * -np.array([0.4, 1, 3, 8, 14, 20, 50, 100, 200, 299])
 

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, log_mgfs, log_sum_exp
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import LARGEST_LOG
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import CHOICE_BITS, Cells

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.device.law_table import Axis, uniform

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log1p, log_complement
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import TINY
 from gpurare.laws.generating import Generating
 from gpurare.laws.law import Law

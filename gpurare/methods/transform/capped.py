@@ -1,13 +1,13 @@
 """Independent sums added up, cut off where one term passes the threshold alone."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_sum_exp, sums_of_others
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import TINY
 from gpurare.errors import InputError
 from gpurare.laws.generating import Generating

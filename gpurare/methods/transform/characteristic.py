@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import LARGEST_LOG, TINY
 
 _FILTER_ORDER, _FILTER_DEPTH = 8, 36.0  # e^(-36 (omega / top)^8) is flat at 0, and at rounding level at the top

@@ -10,11 +10,11 @@ of M' and f2 that of two copies of it added up. docs/transform.md derives this a
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.core.cached import cached_property
 from gpurare.core.limits import TINY
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import integrated_tail
