@@ -7,7 +7,7 @@ from importlib import import_module
 from gpurare.backends import open_backend
 from gpurare.execution.settings import usable_threads
 
-SECTIONS = ["kernels", "defaults", "curves", "processes", "peers", "sizes", "papers", "references"]
+SECTIONS = ["kernels", "precision", "defaults", "curves", "processes", "peers", "sizes", "papers", "references"]
 SECTIONS += ["gpu_launches", "gpu_static", "gpu_timed"]
 SLOW_SECTIONS = ["books", "walks", "coverage", "everyday"]
 

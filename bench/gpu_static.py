@@ -69,7 +69,7 @@ def _hot_loop(code: list[Instruction]) -> list[Instruction]:
     for first, last in sorted(loops, key=lambda loop: loop[1] - loop[0]):
         lap = _shortest_lap(code, first, last)
         multiplies = sum(bool(_PHILOX_MULTIPLIER.search(i.operands)) for i in lap)
-        if multiplies >= 7 and sum(i.operation.startswith("DFMA") for i in lap) >= 5:
+        if multiplies >= 7 and sum(i.operation.startswith(("DFMA", "FFMA")) for i in lap) >= 5:
             return lap
     return []
 
@@ -86,7 +86,7 @@ def _rows() -> Iterator[tuple[Any, ...]]:
             cubin, report = nvrtc.cubin(source, architecture)
             registers = nvrtc.registers(report)
             blocks = min(65536 // (256 * -(-registers // 8) * 8), shared_kb * 1024 // (shared + 1024), threads // 256)
-            loop, draws = _hot_loop(_disassembled(cubin)), 2 if is_sum else 1
+            loop, draws = _hot_loop(_disassembled(cubin)), 8 if name.endswith("_single") else 2 if is_sum else 1
             counts = (
                 (len(loop) / draws, sum(bool(_FP64.match(i.operation)) for i in loop) / draws) if loop else ("-", "-")
             )

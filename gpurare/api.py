@@ -44,6 +44,8 @@ def tail_probability(model: Model, threshold: float, **options: Unpack[Options])
         Stop here, warn, and return what there is. None lifts the limit.
     backend : {"auto", "cuda", "cpu", "numpy"}
         "auto" takes the GPU where the work repays it, and else the CPU. A named one never falls back.
+    precision : {"auto", "single", "double"}
+        That of a simulation's draws. "auto" takes single where a bound on its bias is below a tenth of `rtol`.
     device, threads : int, optional
         Which GPU, and how many CPU threads (by default all that the process may use).
     rng : int or numpy.random.Generator, optional

@@ -54,6 +54,7 @@ def _cases() -> list[Case]:
         *(Case(method, *cauchy) for method in ("twist", "conditional")),
         *(Case(method, *levy) for method in ("conditional", "asymmetric", "dynamic", "banded")),
         *(Case(method, *gamma) for method in ("banded", "sisr")),
+        Case("twist", "Sum(norm(), 100)", 50.0, float(special.ndtr(-5))),
         *(Case("transform", *known) for known in (gamma, levy, cauchy)),
         *(Case(method, *dice) for method in ("banded", "conditional", "transform")),
         *(Case(method, *lines) for method in ("banded", "transform")),
@@ -140,6 +141,8 @@ def _finding(case: Case, name: str, device: int | None) -> Finding:
         faults = _faults(solved, 0.0, off := _errors_off(solved, case.probability), math.nan)
         return Finding(case.method, case.model, name, 0.0, off, 0.0, faults is None, faults)
     strata = plan_of(case.method, model, case.threshold).strata
+    singles = (replace(stratum, kernel=kernel) for stratum in strata if (kernel := stratum.kernel.in_single()))
+    strata = (*strata, *singles)
     sizes = (int(np.clip(2**18 / len(strata) / stratum.cost, 11, 1001)) for stratum in strata)
     spans = (Range(stratum, _KEY, _FIRST, size) for stratum, size in zip(strata, sizes, strict=True))
     difference = 0.0 if name == "numpy" else largest_difference(backend, *spans)

@@ -5,6 +5,8 @@ struct BelowCut {
   Cells cells;
   Choice choice;
 
+  static constexpr bool kIsSingle = false;
+
   struct Draw {
     Real x, log_weight;
     Int cell;

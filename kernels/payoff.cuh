@@ -10,7 +10,7 @@ struct Payoff {
 
   // Exp(log_weight) times E[X - needed; X is the largest, and passes it], of which `value` is the probability.
   COLD Real stop_loss(Real value, const LawTable& law, Real needed, Real log_least_tail, Real log_weight,
-                   const Stream& stream) const {
+                      const Stream& stream) const {
     const Real c = larger(law.upper_quantile(log_least_tail), needed);
     value = value * (c - needed) + exp(log_weight + log_unit + integrated.smooth_log_tail(c));
     if (law.atoms.size) value += exp(log_weight + log(law.atoms.stop_loss(c)));

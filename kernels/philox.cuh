@@ -1,5 +1,5 @@
 // Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). Mirrors gpurare/core/stream.py.
-enum Purpose : uint64 { kIncrements = 0, kCount = 1, kSpecial = 2, kResampling = 3 };
+enum Purpose : uint64 { kIncrements = 0, kCount = 1, kSpecial = 2, kResampling = 3, kRefining = 4 };
 
 struct Pair {
   Word first, second;

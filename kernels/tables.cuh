@@ -199,11 +199,26 @@ struct LawTable {
   }
 };
 
+// Finds one of many atoms in one look. A slot of tail probabilities has an edge, and the draw on either side of it.
+struct Guide {
+  int64 slots;
+  const double* rows;
+
+  DEVICE Real at(Real p) const {
+    Real c[4];
+    const Word slot = bits_of(larger(p * static_cast<double>(slots) - 0.5, real(0.0)) + 0x1p52) & 0xffffff;
+    load_row(rows, Row((Int)(slot << 2)), c);
+    return p > c[0] ? c[1] : c[2];
+  }
+};
+
 struct Sampler {
   LawTable table;
   const double* rows;
+  Guide guide;
 
   using Draw = Real;
+  static constexpr bool kIsSingle = false;
 
   // The uniform's exponent and five leading bits, then the side, pick a row of four words.
   DEVICE static Int offset(Word w) { return (Int)((bits_of(uniform(w)) >> 44 & 0x3ff8) | (w >> 61 & 4)); }
@@ -231,6 +246,7 @@ struct Sampler {
     UNROLL for (int i = 0; i < N; ++i) row[i] = Row(offset(w[i])), t[i] = place(w[i]);
     UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial(row[i], t[i]);
     if (__builtin_expect(any_nan(x), 0)) {
+      if (guide.slots) UNROLL for (int i = 0; i < N; ++i) x[i] = is_nan(x[i]) ? guide.at(tail_at(order(w[i]))) : x[i];
       UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], w[i]);
     }
   }
@@ -269,6 +285,7 @@ struct Cells {
   const double* starts;
   const double* masses;
   int64 first_upper;
+  Guide guide;
 
   DEVICE static Real place(Word w) { return from_bits((w << 24 & kMantissa) | kOneBits) - (1.5 - 0x1p-29); }
 
@@ -277,6 +294,10 @@ struct Cells {
     UNROLL for (int i = 0; i < N; ++i) row[i] = Row(cell[i] << 3);
     UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial_at(rows, row[i], place(w[i]));
     if (__builtin_expect(any_nan(x), 0)) {
+      if (guide.slots) UNROLL for (int i = 0; i < N; ++i) {
+          const Real outside = beyond(cell[i], w[i]);
+          x[i] = is_nan(x[i]) ? guide.at(cell[i] >= first_upper ? outside : 1.0 - outside) : x[i];
+        }
       UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], cell[i], w[i]);
     }
   }

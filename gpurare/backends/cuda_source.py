@@ -24,7 +24,9 @@ def _read(path: str) -> str:
 
 
 def kernel_text(name: str) -> str:
-    return "\n".join(_read(path) for path in ("platform/gpu.cuh", "common.cuh", f"methods/{name}.cuh"))
+    return "\n".join(
+        _read(path) for path in ("platform/gpu.cuh", "platform/gpu_single.cuh", "common.cuh", f"methods/{name}.cuh")
+    )
 
 
 def cuda_source(name: str, argument_bytes: int) -> str:

@@ -15,7 +15,7 @@ from gpurare.core.limits import MAX_BATCH_ROWS, real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate, with_warnings
 from gpurare.execution.session import TooMuchWork
-from gpurare.execution.settings import SEED_LIMIT, Settings
+from gpurare.execution.settings import PRECISIONS, SEED_LIMIT, Settings
 from gpurare.laws.composite import Empirical
 from gpurare.laws.resolve import count_law_of
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
@@ -45,6 +45,7 @@ class Job(NamedTuple):
     seed: int
     warnings: tuple[str, ...] = ()  # about how the row was read
     data: tuple[tuple[Any, Empirical], ...] = ()  # what the model's files held
+    precision: str = "auto"
 
     @property
     def key(self) -> str:
@@ -59,6 +60,7 @@ class Job(NamedTuple):
             self.replicates,
             self.seed,
             *(law.parameters() for _, law in self.data),
+            *[self.precision] * (self.precision != "auto"),
         )
         return "k" + hashlib.sha256("|".join(map(str, fields)).encode(errors="replace")).hexdigest()[:12]
 
@@ -87,8 +89,8 @@ def _job(
         refuse_decimal_commas(text)
     files.used = {}
     model, warnings = read_model(text, files=files)
-    if commas_separate and "threshold" in given and isinstance(typed := row.cells["threshold"], str):
-        warnings += decimal_comma_warning(typed, "threshold", float(given["threshold"]))
+    if commas_separate and "threshold" in given and isinstance(written := row.cells["threshold"], str):
+        warnings += decimal_comma_warning(written, "threshold", float(given["threshold"]))
     method, seed = given.get("method", defaults["method"]), given.get("seed", row_seed)
     if isinstance(method, str):
         method = re.sub(r"[- ]", "_", method.lower())
@@ -106,8 +108,12 @@ def _job(
         quantities, at = (TAIL,), real_number(given["threshold"], "threshold")
     else:
         quantities, at = ((MEAN,), math.nan) if is_mean else ((VALUE_AT_RISK, SHORTFALL), checked_level(given["level"]))
-    data = tuple(files.used.items())
-    return Job(text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, warnings, data)
+    # The column passes through as the user's own too, since files may use that heading for something else.
+    typed = next((heading(cell) for name, cell in given.items() if heading(name) == "precision"), "")
+    data, precision = tuple(files.used.items()), typed if typed in PRECISIONS else defaults["precision"]
+    return Job(
+        text, quantities, at, method, settings.rtol, settings.replicates, settings.seed, warnings, data, precision
+    )
 
 
 def _row_error(error: Exception) -> str:
@@ -135,7 +141,9 @@ def jobs_of(table: Table, defaults: dict[str, Any], batch_seed: int, folder: Pat
 def run_job(job: Job, where: dict[str, Any], most_work: float = math.inf) -> Outcome:
     """The job's estimates, or why it has none."""
     try:
-        settings = Settings.checked(job.method, job.rtol, job.replicates, rng=job.seed, progress=False, **where)
+        settings = Settings.checked(
+            job.method, job.rtol, job.replicates, rng=job.seed, progress=False, precision=job.precision, **where
+        )
         settings = replace(settings, most_work=most_work)
         model = parse_model(job.model, files=DataFiles(known=dict(job.data)))
         return [with_warnings(estimates(model, what, [job.at], settings)[0], job.warnings) for what in job.quantities]

@@ -17,6 +17,7 @@ def _estimating_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--backend", default="auto", help="cuda, cpu or numpy (default: the GPU where it pays, else the CPU)"
     )
+    command.add_argument("--precision", default="auto", help="single or double (default: single where it is safe)")
     command.add_argument("--device", type=int, help="which GPU")
     command.add_argument("--threads", type=int, help="how many CPU threads (default: all)")
     command.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")

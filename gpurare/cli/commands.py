@@ -35,7 +35,7 @@ _read = Numerals().read
 @contextmanager
 def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
     """The keyword arguments of an estimate, with the cluster connected for as long as they are used."""
-    options = {name: getattr(arguments, name) for name in ("method", "backend", "device", "threads")} | {
+    options = {name: getattr(arguments, name) for name in ("method", "backend", "device", "threads", "precision")} | {
         "rtol": _read(arguments.rtol, "--rtol", fraction=True),
         "max_seconds": _read(arguments.max_seconds, "--max-seconds"),
         "replicates": None if arguments.replicates is None else _read(arguments.replicates, "--replicates", whole=True),

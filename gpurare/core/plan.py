@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from gpurare.core.arrays import Floats
 from gpurare.core.stream import Stream
@@ -26,6 +26,7 @@ class Kernel:
 
     name: ClassVar[str]
     schedule: ClassVar[Schedule]
+    counts_hits: ClassVar[bool] = False  # whether a replicate jumps as its sum passes a threshold
 
     @property
     def outputs(self) -> int:
@@ -40,6 +41,18 @@ class Kernel:
     def subgroup(self) -> tuple[int, int]:
         """The particles and steps of one replicate, on the particle schedule."""
         raise NotImplementedError
+
+    @property
+    def is_single(self) -> bool:
+        return self.name.endswith("_single")
+
+    def _as(self, kind: type["Kernel"], **changes: Any) -> "Kernel":
+        """A kernel of another class with the same fields, but for `changes`."""
+        return kind(**vars(self) | changes)
+
+    def in_single(self) -> "Kernel | None":
+        """The same estimator with its draws in single precision, if it has such a form for this law."""
+        return None
 
     def replicates(self, stream: Stream) -> Floats:
         """The oracle: the value of each of the stream's replicates, with a row for each output."""

@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     COUNT = 1
     SPECIAL = 2
     RESAMPLING = 3
+    REFINING = 4
 
 
 def round_keys(key: int) -> list[tuple[int, int]]:

@@ -33,6 +33,8 @@ def _field(name: str, kind: Any) -> Field:
 @cache
 def layout_of(kind: Any) -> tuple[Field, ...]:
     """By each field's declared type, so that a whole number where a float belongs is still a float."""
-    names = getattr(kind, "_fields", None) or [n for n in kind.__dataclass_fields__ if n not in ("name", "schedule")]
+    names = getattr(kind, "_fields", None) or [
+        n for n in kind.__dataclass_fields__ if n not in ("name", "schedule", "counts_hits")
+    ]
     hints = get_type_hints(kind)
     return tuple(_field(name, hints[name]) for name in names)

@@ -8,6 +8,7 @@ from gpurare.core.arrays import Bools, Floats
 from gpurare.core.limits import MIN_PROBABILITY, TINY, too_small
 from gpurare.estimation import audit, messages
 from gpurare.estimation.budget import Budget
+from gpurare.estimation.precision import in_precision
 from gpurare.estimation.run import ROUND_DOWN, Run
 from gpurare.estimation.selection import cheapest
 from gpurare.estimation.status import Result, Status
@@ -60,7 +61,7 @@ class Simulation:
             plan = survey.plan
         else:
             method, plan = cheapest(survey, request.allowed(survey.value), session)
-        self.method = method
+        self.method, plan = method, in_precision(plan, estimand, session.settings.precision, float(self.rtols.min()))
         self.run = Run(plan, session, survey.run.summary if survey and plan.needs_pilot else None)
         self._disagreement = np.zeros(estimand.outputs)
 

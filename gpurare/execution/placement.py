@@ -18,8 +18,9 @@ from gpurare.backends.cuda_device import NoGpu
 from gpurare.errors import BackendError
 
 _THREAD_RATES = {"cpu": 4e8, "numpy": 2e7}  # draws a second
-# No GPU has been timed. These follow from instruction counts, for one that is slow at double precision.
-_GPU_RATE, _LANE_RATE = 1e10, 5e6
+_SINGLE_GAIN = {"cpu": 1.7, "numpy": 1.0}
+# No GPU has been timed. These are a fifth of the lowest bounds in docs/gpu.md, in double and in single precision.
+_GPU_RATES, _LANE_RATE = (1e10, 3e10), 5e6
 _ROUND_SECONDS, _OPENING_SECONDS, _COMPILING_SECONDS = 1e-3, 1.0, 5.0
 
 Waiting = Callable[[str | None], AbstractContextManager[None]]  # stops the clock, and may say what for
@@ -46,9 +47,13 @@ class Placement:
             self.default = host_backend() if self._may_choose else open_backend(name, device)
 
     def _saving(self, spans: Sequence[Range]) -> float:
-        work, threads = sum(span.work for span in spans), self._threads if self.default.uses_threads else 1
+        double, single = (sum(s.work for s in spans if s.stratum.kernel.is_single == kind) for kind in (False, True))
+        work, threads = (
+            double + single / _SINGLE_GAIN[self.default.name],
+            self._threads if self.default.uses_threads else 1,
+        )
         longest = max(span.stratum.cost / span._replace(size=1).lanes for span in spans)  # of one lane's steps
-        on_gpu = _ROUND_SECONDS + max(work / _GPU_RATE, longest / _LANE_RATE)
+        on_gpu = _ROUND_SECONDS + max(double / _GPU_RATES[0] + single / _GPU_RATES[1], longest / _LANE_RATE)
         return work / (threads * _THREAD_RATES[self.default.name]) - on_gpu
 
     def _is_repaid(self, spans: Sequence[Range], ahead: float, most_wait: float) -> bool:

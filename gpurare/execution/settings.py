@@ -17,8 +17,13 @@ from gpurare.methods.registry import BY_NAME
 
 SEED_LIMIT = 10**15  # a spreadsheet keeps 15 digits
 _MOST_DEVICES, _MOST_THREADS = 1024, 4096  # more is a slip of the finger
+PRECISIONS = ["auto", "single", "double"]
 Function = TypeVar("Function", bound=Callable[..., Any])
-_SYNONYMS = dict.fromkeys(("gpu", "cupy", "nvidia"), "'cuda'") | dict.fromkeys(("mc", "montecarlo"), "'crude'")
+_SYNONYMS = (
+    {"float32": "'single'", "float64": "'double'"}
+    | dict.fromkeys(("gpu", "cupy", "nvidia"), "'cuda'")
+    | dict.fromkeys(("mc", "montecarlo"), "'crude'")
+)
 
 
 def usable_threads() -> int:
@@ -76,6 +81,7 @@ class Options(TypedDict, total=False):
     rng: Any
     executor: Any
     progress: bool | None
+    precision: str
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,7 @@ class Settings:
     seed: int
     executor: Any
     progress: bool | None
+    precision: str = "auto"
     most_work: float = np.inf  # draws, past which the call gives up so that it can be run with more threads
 
     @classmethod
@@ -105,6 +112,7 @@ class Settings:
         rng: Any = None,
         executor: Any = None,
         progress: Any = None,
+        precision: Any = "auto",
     ) -> "Settings":
         seconds = np.inf if max_seconds is None else real_number(max_seconds, "max_seconds")
         if seconds <= 0:
@@ -127,6 +135,7 @@ class Settings:
             seed_of(rng),
             executor,
             progress,
+            _one_of(precision, PRECISIONS, "precision"),
         )
 
     @classmethod

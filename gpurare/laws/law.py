@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 from gpurare.core.arrays import Floats
 from gpurare.core.cached import cached_property
 from gpurare.core.limits import Unresolved
+from gpurare.laws.device.atoms import Guide
 from gpurare.laws.device.law_table import LawTable
 from gpurare.laws.device.quantile_rows import ROWS_PER_OCTAVE, upper_quantile_rows
 from gpurare.laws.device.sampler import OCTAVES, Sampler
@@ -182,7 +183,11 @@ class Law(ABC):
 
     @cached_property
     def sampler(self) -> Sampler:
-        return Sampler.of(self.table, [self.quantile_rows(upper, OCTAVES) for upper in (False, True)])
+        return Sampler.of(self.table, [self.quantile_rows(upper, OCTAVES) for upper in (False, True)], self.guide)
+
+    @cached_property
+    def guide(self) -> Guide:
+        return Guide.of(self.table.atoms)
 
     @cached_property
     def quadrature(self) -> tuple[Floats, Floats]:

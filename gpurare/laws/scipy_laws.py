@@ -259,7 +259,7 @@ def _with_atoms_at_ends(distribution: Any, least_mass: float) -> Components | No
         return None
 
     def log_share(end: int) -> Function:
-        return lambda x: np.log(np.abs(way * np.exp(log_tail(x.clip(*inner))) - outer[end]) / weight)
+        return lambda x: np.log(np.abs(way * np.exp(log_tail(np.clip(x, inner[0], inner[1]))) - outer[end]) / weight)
 
     law = tabulate_tails(describe(distribution), (inner[0], inner[1]), log_share(1), log_share(0), np.empty(0), knots)
     if law.is_shallow and law.log_depth > _LOG_SHALLOW:

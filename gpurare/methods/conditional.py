@@ -13,6 +13,7 @@ from gpurare.core.stream import Stream
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
 from gpurare.laws.device.sampler import Sampler
+from gpurare.laws.device.singles import SingleSampler, single_sampler
 from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.payoff import Payoff
@@ -44,11 +45,22 @@ class ConditionalKernel(Kernel):
     def outputs(self) -> int:
         return self.payoff.outputs
 
+    def in_single(self) -> Kernel | None:
+        law = single_sampler(self.law)
+        return law and self._as(SingleConditionalKernel, law=law)
+
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
         total, log_least_tail = sum_and_least_tail(self.law, stream, n - 1)
         control = self.control_slope * (self.control_mean - n)
         return self.payoff(self.law.table, total, log_least_tail, log_weight, stream) + control
+
+
+@dataclass(frozen=True, eq=False)
+class SingleConditionalKernel(ConditionalKernel):
+    name = "conditional_single"
+
+    law: SingleSampler  # type: ignore[assignment]
 
 
 def _with_control(stratum: Stratum, mean_count: float) -> Stratum:

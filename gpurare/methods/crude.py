@@ -11,6 +11,7 @@ from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.device.sampler import Sampler
+from gpurare.laws.device.singles import SingleSampler, single_sampler
 from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
@@ -30,6 +31,7 @@ _SURVEY_MARGIN = 3  # standard errors, which keep a bound a bound
 class CrudeKernel(Kernel):
     name = "crude"
     schedule = Schedule.SUMS
+    counts_hits = True
 
     law: Sampler
     count: CountTable
@@ -40,9 +42,20 @@ class CrudeKernel(Kernel):
     def outputs(self) -> int:
         return self.threshold_count
 
+    def in_single(self) -> Kernel | None:
+        law = single_sampler(self.law)
+        return law and self._as(SingleCrudeKernel, law=law)
+
     def replicates(self, stream: Stream) -> Floats:
         n, log_weight = self.count.draw(stream)
         return np.exp(log_weight) * (sum_and_least_tail(self.law, stream, n)[0] > self.thresholds[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class SingleCrudeKernel(CrudeKernel):
+    name = "crude_single"
+
+    law: SingleSampler  # type: ignore[assignment]
 
 
 class PlainLine(NamedTuple):

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurare.core.arrays import Floats
+from gpurare.core.arrays import Floats, Ints
 from gpurare.core.limits import number_between
 from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
 from gpurare.core.stream import Stream
 from gpurare.laws.counts import CountTable
 from gpurare.laws.derived import tilted
 from gpurare.laws.device.sampler import Sampler
+from gpurare.laws.device.singles import SingleSampler, single_sampler
 from gpurare.methods.base import Simulator
 from gpurare.methods.shared.chernoff import chernoff_tilt, log_mgf
 from gpurare.problems.base import Kind
@@ -25,21 +26,41 @@ _CENTRED = 0.1  # of the gap to the threshold: the most by which the true mean m
 class TwistKernel(Kernel):
     name = "twist"
     schedule = Schedule.SUMS
+    counts_hits = True
 
     law: Sampler  # of the centred increment, twisted
     count: CountTable  # its weight is c^-n
     theta: float
     cap: float
     threshold: float
+    single_cap: float = 0.0  # as a single-precision draw
 
-    def replicates(self, stream: Stream) -> Floats:
-        n, log_weight = self.count.draw(stream)
+    def in_single(self) -> Kernel | None:
+        law = single_sampler(self.law)
+        return law and self._as(SingleTwistKernel, law=law, single_cap=law.as_draw(self.cap))
+
+    def _sums(self, stream: Stream, n: Ints) -> tuple[Floats, Floats]:
         total, capped_total = np.zeros((2, len(stream)))
         for owner, words in stream.increments(n):
             x = self.law.draw(words)
             np.add.at(total, owner, x)
             np.add.at(capped_total, owner, np.minimum(x, self.cap))
+        return total, capped_total
+
+    def replicates(self, stream: Stream) -> Floats:
+        n, log_weight = self.count.draw(stream)
+        total, capped_total = self._sums(stream, n)
         return np.where(total > self.threshold, np.exp(log_weight - self.theta * capped_total), 0.0)  # (15)
+
+
+@dataclass(frozen=True, eq=False)
+class SingleTwistKernel(TwistKernel):
+    name = "twist_single"
+
+    law: SingleSampler  # type: ignore[assignment]
+
+    def _sums(self, stream: Stream, n: Ints) -> tuple[Floats, Floats]:
+        return self.law.totals(stream, n, self.cap)[:2]
 
 
 @dataclass(frozen=True)

@@ -218,6 +218,10 @@ class Estimand(ABC):
     def table_error(self, value: float) -> float:
         """What the tables, and whatever else a method is not shown, may add to the error of `value`."""
 
+    def sensitivity(self, with_largest: bool) -> float:
+        """A bound on the answers' relative change over that in each draw. The largest may be left to the tables."""
+        return math.inf
+
     def look_up(self) -> Floats | None:
         """The answers, if they need no method."""
         return None

@@ -41,6 +41,8 @@ _ORDERS = 8.0  # about how many ways each further term gives a sum of a few atom
 _RARE, _MUCH = 0.05, 0.25  # a tail that a cap on the terms can decide, and a share that does
 _CONVEXITY = 1.5  # a tail's rate of fall over its mean rate: 1 for an exponential law, and 2 for a normal one
 _MOST_DROPPED_GROUPS = 1024  # of counts: enough that those of a group bound the tail alike
+_STEP = 1e-6  # of a deviation, over which a hazard rate is measured
+_HOT = 2.0**-20  # no draw beyond this tail probability is made in single precision, unless a tilt brings it in
 _STEEPEST = 1000.0  # the highest power of the distance to its end that a tail is taken to fall by
 
 
@@ -327,6 +329,20 @@ class SumEstimand(Estimand):
 
     def look_up(self) -> Floats | None:
         return self.up_to_one_term if self.counts.last <= 1 else None
+
+    def sensitivity(self, with_largest: bool) -> float:
+        """The sum's hazard rate times the sizes of its terms, each measured from the centre."""
+        law, n, b, (mean, deviation) = self.law, self.typical_count, float(self.thresholds[-1]), self.moments
+        gap, depth = max(abs(b - n * mean), deviation * math.sqrt(n)), 1 - self.log_low_guess
+        # For a light tail all terms rise together, and the sum's rate is that of one of them.
+        each, step = (
+            b / (n if math.isinf(law.high) else max(n, min(self.counts.last, b / abs(law.high or 1.0)))),
+            _STEP * deviation,
+        )
+        own = (law.log_tail(each - step) - law.log_tail(each)) / step if not law.is_heavy and each > mean else 0.0
+        sizes = n * (2 * deviation + abs(mean - law.centre))
+        risen = gap if with_largest else min(gap, n * max(law.upper_quantile(_HOT) - law.centre, 0.0))
+        return max(2 * depth / gap, own) * (sizes + risen)
 
     def table_error(self, value: float) -> float:
         law, n = self.law, self.typical_count if not self.size_biased.is_empty else 1.0

@@ -10,6 +10,7 @@
 namespace {
 #include "platform/simd.hpp"
 #include "platform/simd_math.hpp"
+#include "platform/simd_single.hpp"
 #include "common.cuh"
 #include "all_methods.hpp"
 #include "host.hpp"

@@ -2,6 +2,7 @@
 // Mirrors gpurare/methods/shared/probes.py.
 namespace uniforms {
 struct Uniform {
+  static constexpr bool kIsSingle = false;
   using Draw = Real;
   int64 unused;
 

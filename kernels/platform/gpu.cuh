@@ -61,6 +61,11 @@ DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
   return m ? static_cast<Int>(atomicAdd(counters + index, 1ull)) : 0;
 }
 
+// The same for counters below 2^32. In shared memory a 64-bit addition would be a compare-and-swap loop.
+DEVICE Int take_small_ticket(uint64* counters, Int index, Mask m) {
+  return m ? atomicAdd(reinterpret_cast<unsigned*>(counters + index), 1u) : 0;
+}
+
 // Where a row starts in an array of doubles.
 using Row = unsigned;
 

@@ -142,6 +142,8 @@ DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
   return load_lanes<Int>(tickets.lanes) & m;
 }
 
+DEVICE Int take_small_ticket(uint64* counters, Int index, Mask m) { return take_ticket(counters, index, m); }
+
 // Where each lane's row starts in an array of doubles.
 using Row = Spilled;
 

@@ -2,7 +2,7 @@
 // tables at a time. A kernel K gives:
 //   replicates(Output)                     runs those of the output's lanes, with `fold` for each line
 struct Lines {
-  static constexpr int kTeamsPerProcessor = 1;  // a line's tables lie in memory, and their addresses take registers
+  static constexpr int kTeamsPerProcessor = Sums::kTeamsPerProcessor;
 
   // Merges `increments` of a line, which gives `law`, `term` and `Totals` as for `Sums`.
   template <class L>

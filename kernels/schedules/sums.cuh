@@ -4,13 +4,16 @@
 //   law                                    turns words into its Draws, as Sampler does
 //   Totals term(Draw, Word)                one increment; Totals has none() and merge()
 //   finish(Totals, Count, Stream, Output)
+// and, for a law in single precision (singles.cuh):
+//   add(Totals&, Marks&, Group, Real sum)  a group of eight draws
+//   Totals rest(Marks, Real centres)       what the groups have left out of the totals
 //
 // A short replicate has one lane. Replicates are sorted by length a tile at a time, so that the
 // lanes of a warp finish together. A long one is shared by the warp and merged by shuffles. Where
 // that leaves too few warps to fill a GPU, several teams each take a slice of its terms.
 struct Sums {
   static constexpr int kTile = 512, kBins = 128, kLong = 2 * kBins, kSliceWords = 4;
-  static constexpr int kTeamsPerProcessor = 2;  // leaves registers for the job's keys and addresses
+  static constexpr int kTeamsPerProcessor = 2;  // with more, `finish` spills its registers
   // `finish` is one long chain of dependent steps. A CPU overlaps such chains only if they come back to back.
   static constexpr int kFinishedTogether = kInterleave > 1 ? 16 : 1;
 
@@ -33,9 +36,91 @@ struct Sums {
     }
   }
 
-  // Merges a lane's increments: those of the calls index, index + stride, and so on.
+  // Takes a group's cold draws out of it, and returns a bit for each: for the low halves, and 32 higher for the others.
+  template <class G> DEVICE static Word drop_cold(G& group) {
+    Twin cold = both(0);
+    UNROLL for (int i = 0; i < 4; ++i) {
+      const Twin where = if_less(both(0x7f800000), bits_of(group.x[i]) & both(0x7fffffff), both(~0u), both(0));
+      group.drop(i, where), cold = cold | (where & both(1u << i));
+    }
+    return word_of(cold);
+  }
+
+  // Merges the cold draws of a group, and returns how many it had.
+  template <class K>
+  COLD static Small add_cold(const K& k, typename K::Totals& totals, const Stream& stream, Small group, Word cold) {
+    Small count = (Small)integer(0);
+    ROLLED for (int j = 0; j < 8; ++j) {
+      const Mask is_cold = (cold >> (j / 2 + j % 2 * 32) & 1) == 1;
+      if (!any(is_cold)) continue;
+      const Pair again = stream.words(kIncrements, 2 * group + j / 4);
+      const Word half = (j & 2 ? again.second : again.first) >> j % 2 * 32 & 0xffffffffull;
+      const Word more = stream.words(kRefining, 8 * group + j).first;
+      totals.merge(select(is_cold, k.law.cold_term(k, half, more), K::Totals::none()));
+      count += (Small)(is_cold ? integer(1) : integer(0));
+    }
+    return count;
+  }
+
+  template <int N> DEVICE static void halves_of(const Stream& stream, Small group, int stride, Twin (&halves)[N][4]) {
+    Word counters[2 * N];
+    Pair pairs[2 * N];
+    UNROLL for (int i = 0; i < 2 * N; ++i) counters[i] =
+        (Word)(Half)(2 * (group + i / 2 * stride) + i % 2) | stream.line << 32;
+    philox(stream.key, stream.replicate, counters, pairs);
+    UNROLL for (int i = 0; i < 2 * N; ++i) halves[i / 2][i % 2 * 2] = twin(pairs[i].first),
+                                                                 halves[i / 2][i % 2 * 2 + 1] = twin(pairs[i].second);
+  }
+
+  // Merges a lane's increments in single precision: those of the groups index, index + stride, and so on.
+  template <class K>
+  DEVICE static typename K::Totals fold_single(const K& k, const Stream& stream, Small index, int stride,
+                                               Small increments) {
+    using Law = decltype(k.law);
+    typename K::Totals totals = K::Totals::none();
+    typename Law::Marks marks;
+    Small hot = (Small)integer(0);
+    for (; any(8 * index < increments); index += stride) {
+      Twin halves[1][4];
+      typename Law::Group group;
+      halves_of(stream, index, stride, halves);
+      k.law.draw(halves[0], group);
+      const Small left = increments - 8 * index;
+      hot += 8;
+      if (any(left < 8)) {
+        const Word wanted = (Word)(left < 0 ? (Small)integer(0) : left < 8 ? left : (Small)integer(8));
+        UNROLL for (int i = 0; i < 4; ++i) group.drop(
+            i, if_less(twin(word((2ull * i + 1) << 32 | 2 * i)), twin(wanted << 32 | wanted), both(0), both(~0u)));
+        hot += (Small)wanted - 8;
+      }
+      const auto draw = [&](int i) { return group.x[i]; };
+      const Real sum = group_sum(draw);
+      if (__builtin_expect(any(is_nan(sum)), 0)) {
+        const Word cold = drop_cold(group);
+        k.add(totals, marks, group, group_sum(draw));
+        typename K::Totals more = K::Totals::none();
+        hot -= add_cold(k, more, stream, index, cold);
+        totals.merge(more);
+      } else {
+        k.add(totals, marks, group, sum);
+      }
+    }
+    totals.merge(k.rest(marks, k.law.centre * to_real(hot)));
+    return totals;
+  }
+
   template <class K>
   DEVICE static typename K::Totals fold(const K& k, const Stream& stream, Small index, int stride, Small increments) {
+    if constexpr (decltype(k.law)::kIsSingle)
+      return fold_single(k, stream, index, stride, increments);
+    else
+      return fold_double(k, stream, index, stride, increments);
+  }
+
+  // Merges a lane's increments: those of the calls index, index + stride, and so on.
+  template <class K>
+  DEVICE static typename K::Totals fold_double(const K& k, const Stream& stream, Small index, int stride,
+                                               Small increments) {
     typename K::Totals totals = K::Totals::none();
     for (; all(2 * (index + (kInterleave - 1) * stride) + 1 < increments); index += kInterleave * stride)
       add<kInterleave, true>(k, totals, stream, index, stride, increments);
@@ -89,7 +174,7 @@ struct Sums {
   }
 
   struct Tile {
-    uint64 bins[kBins];
+    uint64 bins[kBins];    // below 2^32
     uint64 drawn[kTile];   // count << 32 | bin << 16 | place in the bin
     uint64 sorted[kTile];  // count << 32 | slot
     double log_weights[kTile];
@@ -105,7 +190,7 @@ struct Sums {
       const Count count = k.count.draw(launch.stream(start + i + lane()));
       const Int calls = (Int)((Word)(k.increments(count.n) + 1) >> 1);
       const Int bin = calls < kBins ? calls : integer(kBins - 1);
-      const Int place = take_ticket(tile.bins, bin, i + lane() < size);
+      const Int place = take_small_ticket(tile.bins, bin, i + lane() < size);
       store(tile.drawn + i, (Word)(count.n << 32 | bin << 16 | place));
       store(tile.log_weights + i, count.log_weight);
     }

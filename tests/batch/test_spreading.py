@@ -5,6 +5,7 @@ import os
 import signal
 
 import pytest
+from emulator import emulated_gpu
 
 import gpurare as gr
 from gpurare.batch import jobs as job_module
@@ -32,10 +33,10 @@ def before_each_row(monkeypatch, action):
 
 @pytest.mark.parametrize("light_work", [2**28, 1], ids=["light rows", "heavy rows"])
 def test_rows_run_in_other_processes_with_the_same_results(run, monkeypatch, light_work):
-    alone, here = run(threads=1), []
+    alone, here = run(threads=1, method="banded"), []
     monkeypatch.setattr(spreading, "_LIGHT_WORK", light_work)
     before_each_row(monkeypatch, here.append)
-    assert run() == alone and len(here) == (8 if light_work == 1 else 0)
+    assert run(method="banded") == alone and len(here) == (8 if light_work == 1 else 0)
 
 
 def test_a_row_that_kills_its_process_is_that_rows_error(run, monkeypatch):
@@ -44,3 +45,15 @@ def test_a_row_that_kills_its_process_is_that_rows_error(run, monkeypatch):
     found = run()
     assert "line 4: the process that ran this row died" in found.pop(2)["error"]
     assert found == alone[:2] + alone[3:]
+
+
+def test_spawned_workers_need_no_guard_and_hand_back_rows_that_they_cannot_run(tmp_path, caplog, monkeypatch):
+    """The emulated GPU is in this process alone, so the workers find none."""
+    monkeypatch.setattr("gpurare.batch.spreading.usable_threads", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    (tmp_path / "jobs.csv").write_text("model,threshold\n" + '"Sum(expon(), 3)",9\n' * 64)
+    with emulated_gpu():
+        report = gr.run_batch(
+            tmp_path / "jobs.csv", tmp_path / "out.csv", backend="cuda", method="transform", threads=2
+        )
+    assert (report.jobs, report.errors) == (64, ()) and "going on in one process" in caplog.text

@@ -14,6 +14,9 @@ struct Dimension {
 struct alignas(16) double2 {
   double x, y;
 };
+struct alignas(16) float4 {
+  float x, y, z, w;
+};
 extern Dimension threadIdx, blockIdx, blockDim, gridDim;
 extern "C" double exp(double) noexcept, log(double) noexcept;
 
@@ -39,8 +42,16 @@ template <class T> T shuffled(Exchange kind, unsigned mask, T x, int argument) {
 inline long long __double_as_longlong(double x) { return reinterpreted<long long>(x); }
 inline double __longlong_as_double(long long x) { return reinterpreted<double>(x); }
 inline int __double2hiint(double x) { return static_cast<int>(__double_as_longlong(x) >> 32); }
+inline unsigned __float_as_uint(float x) { return reinterpreted<unsigned>(x); }
+inline float __uint_as_float(unsigned x) { return reinterpreted<float>(x); }
+extern "C" float fmaf(float, float, float) noexcept;
 inline int __ffs(int x) { return __builtin_ffs(x); }
 inline unsigned long long atomicAdd(unsigned long long* at, unsigned long long x) { return (*at += x) - x; }
+inline unsigned atomicAdd(unsigned* at, unsigned x) {
+  unsigned before;
+  memcpy(&before, at, sizeof before);
+  return x += before, memcpy(at, &x, sizeof x), before;
+}
 inline unsigned __ballot_sync(unsigned mask, bool x) { return exchange(Exchange::kBallot, mask, x, 0); }
 template <class T> T __ldg(const T* at) { return *at; }
 template <class T> T __shfl_sync(unsigned mask, T x, int lane) { return shuffled(Exchange::kIndex, mask, x, lane); }

@@ -13,7 +13,7 @@ _FORMULAS = {
     "add": "{0} + {1}",
     "and": "{0} & {1}",
     "div": "{0} / {1}",
-    "fma": "__builtin_fma({0}, {1}, {2})",
+    "fma": "fused({0}, {1}, {2})",
     "mad.lo": "{0} * {1} + {2}",
     "max": "{0} > {1} || {1} != {1} ? {0} : {1}",
     "min": "{0} < {1} || {1} != {1} ? {0} : {1}",
@@ -47,7 +47,7 @@ _FORMULAS = {
 _COMPARISONS = {"eq": "{0} == {1}", "ne": "{0} < {1} || {0} > {1}", "lt": "{0} < {1}", "le": "{0} <= {1}"}
 _COMPARISONS |= {"gt": "{0} > {1}", "ge": "{0} >= {1}"}
 _SPECIAL = {"%tid.x": "threadIdx.x", "%ntid.x": "blockDim.x", "%ctaid.x": "blockIdx.x", "shared": "0"}
-_ROUNDINGS = ("rn", "ftz")  # C++ rounds to nearest too, and single precision only serves to compare exponents
+_ROUNDINGS = ("rn", "ftz")  # C++ rounds to nearest too, and no table of floats holds a subnormal number
 
 
 def _operand(text, kind):

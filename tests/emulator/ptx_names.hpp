@@ -42,3 +42,6 @@ inline double rough_reciprocal(double x) {
   return reinterpreted<double>(reinterpreted<uint64_t>(1 / reinterpreted<double>(reinterpreted<uint64_t>(x) & upper)) &
                                upper);
 }
+
+inline double fused(double a, double b, double c) { return __builtin_fma(a, b, c); }
+inline float fused(float a, float b, float c) { return __builtin_fmaf(a, b, c); }

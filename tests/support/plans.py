@@ -1,5 +1,6 @@
 """A plan for every kernel and variant, to run on each back end."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -22,12 +23,14 @@ from support.reference import model_of
 GEOMETRIC = "Sum(lomax(c=1.5), geom(p=0.25))"
 CAPPED = "Sum(Layer(lomax(c=1.5), limit=10, attachment=0.5), poisson(mu=5))"
 LATTICE = "Sum(Empirical([1, 2, 5], weights=[5, 3, 1]), poisson(mu=4))"
+MANY_ATOMS = "Sum(Mixture([nbinom(2, 0.003), lognorm(s=1, scale=3000)], [0.99, 0.01]), 12)"
 BOOK = f"Portfolio(Sum(lognorm(s=1), poisson(mu=5)), {CAPPED}, t(df=4), {LATTICE})"
 TIMED = "Ruin(lognorm(s=1), gamma(a=2, scale=0.5), premium_rate=2, horizon=12)"
 VARIANTS = {
     "crude": ("crude", "Sum(t(df=3), poisson(mu=6))", 2),
     "crude walk": ("crude", "Maximum(t(df=3), horizon=20)", 4),
     "twist": ("twist", "Sum(pareto_exponential(), 50)", 100),
+    "smooth twist": ("twist", "Sum(lomax(c=2.5), 300)", 900),
     "kinked law": ("conditional", "Sum(triang(c=0.3), 12)", 6),
     "long and short": ("conditional", "Sum(lognorm(s=1), nbinom(n=1, p=0.005))", 1e4),
     "wide count": ("conditional", "Sum(lognorm(s=2), zipf(a=4.5))", 1e3),
@@ -50,6 +53,7 @@ VARIANTS = {
     "dynamic with a deductible": ("dynamic", "Sum(Layer(lomax(c=1.5), attachment=1), poisson(mu=5))", 300),
     **{f"{method} on a lattice": (method, LATTICE, 20) for method in ("banded", "conditional", "crude")},
     **{f"{method} with a cap": (method, "Sum(Layer(lomax(c=1.5), limit=10), 6)", 30) for method in ("twist", "sisr")},
+    **{f"{method} on many atoms": (method, MANY_ATOMS, 9000) for method in ("banded", "crude")},
     "capped walk": ("siegmund", "Queue(Layer(lomax(c=3), limit=4), 1.0)", 10),
     "banded lines": ("banded", BOOK, 150),
     "crude lines": ("crude", BOOK, 30),
@@ -66,11 +70,27 @@ STOP_LOSSES = {
     "siegmund excess": ("siegmund", "Queue(gamma(a=2, scale=0.3), gamma(a=3, scale=0.3))", [5.0]),
     "blanchet_glynn excess": ("blanchet_glynn", "Queue(weibull_min(c=0.5, scale=0.25), 1.0)", [10.0]),
 }
-NAMES = [*VARIANTS, *STOP_LOSSES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
+SINGLES = {
+    f"single {name}": name
+    for name in (
+        "crude",
+        "smooth twist",
+        "kinked law",
+        "long and short",
+        "banded",
+        "banded split",
+        "banded two-sided",
+        "excess",
+    )
+}
+NAMES = [*VARIANTS, *STOP_LOSSES, *SINGLES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
 KERNELS = sorted(path.stem for path in (Path(__file__).parents[2] / "kernels" / "methods").glob("*.cuh"))
 # A variant for each kernel that none is named after.
 EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_walk", "crude_lines")} | {
     "conditional": "kinked law",
+    "conditional_single": "single kinked law",
+    **{f"{name}_single": f"single {name}" for name in ("crude", "banded")},
+    "twist_single": "single smooth twist",
     "passage": "siegmund",
     "sisr_jumps": "sisr four parts",
     "sisr_walk_jump": "sisr walk",
@@ -79,6 +99,9 @@ EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_wa
 
 @cache
 def strata_of(name):
+    if name in SINGLES:
+        pairs = ((stratum, stratum.kernel.in_single()) for stratum in strata_of(SINGLES[name]))
+        return tuple(replace(stratum, kernel=kernel) for stratum, kernel in pairs if kernel)
     if name == "uniforms":
         return (Stratum(UniformsKernel(CountTable.fixed(7)), 7),)
     if name == "ancestors":

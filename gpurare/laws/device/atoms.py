@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurare.core.arrays import Bools, Floats
+from gpurare.core.arrays import Bools, Floats, cache_aligned
 
 _LEAST, _MOST = 1e-307, 1 - 2.0**-53  # of a probability within the smooth part
+_MANY, _MOST_SLOTS = 512, 2**20  # atoms from which a guide pays, and its most rows
+_OVERLAP = 1e-6  # of a slot: a probability on its edge may be rounded to either side
 
 
 class Steps(NamedTuple):
@@ -56,6 +58,28 @@ class Atoms(NamedTuple):
         edge = np.searchsorted(self.up.edges, -p, side="right")
         within = np.clip((p - self.up.beyond[edge // 2]) / (self.smooth or 1.0), _LEAST, _MOST)
         return np.where(edge % 2 == 1, self.up.values[edge // 2], np.nan), within
+
+
+class Guide(NamedTuple):
+    """Finds one of many atoms in one look, where a search would take a dozen. It only saves time.
+
+    A slot of tail probabilities has an edge, the draw above it and the draw from there down, or NaN if there are more.
+    """
+
+    slots: int
+    rows: Floats
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> "Guide":
+        if atoms.size < _MANY:
+            return cls(0, np.zeros(4))
+        slots, edges = min(1 << (atoms.size - 1).bit_length(), _MOST_SLOTS), -np.unique(atoms.up.edges)[::-1]
+        slots *= 2 if slots < 1.1 * atoms.size else 1  # so that none has two edges of equal atoms
+        ends = (np.arange(slots + 1) + np.array([[-_OVERLAP], [1 + _OVERLAP]])) / slots
+        first, last = np.searchsorted(edges, ends).clip(0, len(edges) - 1)
+        rows = np.stack([edges[first], atoms.at(ends[1])[0], atoms.at(ends[0])[0], np.zeros(slots + 1)], axis=1)
+        rows[last > first + 1, 1:3] = np.nan
+        return cls(slots, cache_aligned(rows))
 
 
 _NO_STEPS = Steps(*[np.zeros(1)] * 4)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Floats, Ints, Words, cache_aligned
+from gpurare.laws.device.atoms import Guide
 from gpurare.laws.device.law_table import LawTable
 from gpurare.laws.device.piecewise import horner
 from gpurare.laws.device.quantile_rows import row_probabilities
@@ -57,6 +58,7 @@ class Cells(NamedTuple):
     starts: Floats  # the probability beyond a cell's outer edge
     masses: Floats
     first_upper: int  # the first cell above the median
+    guide: Guide
 
     @classmethod
     def of(cls, law: Law, log_lower_lump: float, log_upper_lump: float) -> "Cells":
@@ -74,7 +76,7 @@ class Cells(NamedTuple):
                 half[0][:, 1::2] *= -1
             halves.append([column[:: -1 if upper else 1] for column in half])
         rows, starts, masses = (np.concatenate(pair) for pair in zip(*halves, strict=True))
-        return cls(law.table, cache_aligned(rows), starts, masses, len(halves[0][0]))
+        return cls(law.table, cache_aligned(rows), starts, masses, len(halves[0][0]), law.guide)
 
     def _beyond(self, cell: Ints, t: Floats) -> Floats:
         return self.starts[cell] + (0.5 + np.where(cell >= self.first_upper, -t, t)) * self.masses[cell]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurare.core.arrays import Bools, Floats, Words, cache_aligned
+from gpurare.laws.device.atoms import Guide
 from gpurare.laws.device.law_table import MANTISSA, LawTable, uniform
 from gpurare.laws.device.quantile_rows import fit_rows, row_nodes, row_probabilities, unfitted
 
@@ -46,9 +47,10 @@ class Sampler(NamedTuple):
 
     table: LawTable
     rows: Floats
+    guide: Guide
 
     @classmethod
-    def of(cls, table: LawTable, wide_rows: list[Floats]) -> "Sampler":
+    def of(cls, table: LawTable, wide_rows: list[Floats], guide: Guide) -> "Sampler":
         """`wide_rows` are the lower and upper quantile rows, each of which makes four here."""
         start, width = (np.repeat(v, 2) for v in row_probabilities(OCTAVES, 2**_ROW_BITS))
         upper = np.arange(len(start)) % 2 == 1
@@ -69,7 +71,7 @@ class Sampler(NamedTuple):
             narrow = np.repeat(width[split] / _SUBROWS, _SUBROWS)
             start = np.repeat(start[split], _SUBROWS) + narrow * np.tile(np.arange(_SUBROWS), len(split))
             subrows = _fitted(exact(np.repeat(upper[split], _SUBROWS), start, narrow), narrow / start)
-        return cls(table, cache_aligned(np.vstack([front, rows, subrows])))
+        return cls(table, cache_aligned(np.vstack([front, rows, subrows])), guide)
 
     @staticmethod
     def tail_at(words: Words) -> Floats:

@@ -11,22 +11,18 @@ from functools import singledispatchmethod
 
 import numpy as np
 
-from gpurare.core.arrays import Floats, Ints, Words, log_sum_exp
+from gpurare.core.arrays import Floats, log_sum_exp
 from gpurare.core.limits import TINY, whole_number
-from gpurare.core.plan import Kernel, Plan, Schedule, Stratum
-from gpurare.core.stream import Purpose, Stream
-from gpurare.laws.counts import CountTable
-from gpurare.laws.device.alias import Choice
-from gpurare.laws.device.cells import Cells
+from gpurare.core.plan import Plan, Stratum
 from gpurare.methods.banded.bands import Bands
+from gpurare.methods.banded.kernel import BandedKernel, BelowCut
 from gpurare.methods.banded.lines import portfolio_strata
 from gpurare.methods.banded.ruin import ruin_strata
 from gpurare.methods.banded.splitting import count_importance, tilted_bands
 from gpurare.methods.banded.tilts import LOOSEST_CEILING, NEGLIGIBLE, best_tilts_for_sum, least_maxima
 from gpurare.methods.banded.walks import walk_strata
 from gpurare.methods.base import Pilot, Surveyor
-from gpurare.methods.shared.payoff import LARGEST_EXPONENT, TAIL_AND_SQUARE, Payoff
-from gpurare.methods.shared.ramp import Ramp
+from gpurare.methods.shared.payoff import TAIL_AND_SQUARE, Payoff
 from gpurare.problems import Estimand, Problem
 from gpurare.problems.base import Kind
 from gpurare.problems.portfolios import PortfolioEstimand
@@ -39,44 +35,6 @@ _END_COST = 12  # of a replicate's count, its forced increment and its look-up i
 _TUNED_ODDS = 15  # of the tuned proposal for the count: the rest bounds the weights where the tuning is wrong
 _NEXT_COUNTS, _LOG_NEXT_SHARE = 2, -4.0  # those above the likeliest count get at least this share of its draws
 _LOG_UNSEEN, _DEVIATIONS = -14.0, 5.0  # a sum that is low by one such term, or by this much, is one in a million
-
-
-@dataclass(frozen=True, eq=False)
-class BandedKernel(Kernel):
-    name = "banded"
-    schedule = Schedule.SUMS
-
-    cells: Cells
-    below_cut: Choice
-    in_band: Choice
-    first_in_band: int
-    count: CountTable  # its weight includes the factor n (n - 1)
-    left_to_other: Ramp  # see `TiltedBand`
-    payoff: Payoff
-
-    @property
-    def outputs(self) -> int:
-        return self.payoff.outputs
-
-    def replicates(self, stream: Stream) -> Floats:
-        n, log_weight = self.count.draw(stream)
-        total, members = np.zeros((2, len(stream)))
-        least = np.ones(len(stream))
-
-        def add(owner: Ints, words: Words, choice: Choice, first: int) -> None:
-            item = choice.pick(words)
-            x = self.cells.draw(first + item, words)
-            np.add.at(total, owner, x)
-            np.minimum.at(least, owner, self.cells.tail_at(first + item, words))
-            np.add.at(log_weight, owner, choice.log_weights[item])
-            np.add.at(members, owner, 1.0 * (first + item >= self.first_in_band))
-
-        for owner, words in stream.increments(n - 2):
-            add(owner, words, self.below_cut, 0)
-        add(np.arange(len(stream)), stream.words(Purpose.SPECIAL)[0], self.in_band, self.first_in_band)
-        if self.left_to_other.slope:
-            members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))
-        return self.payoff(self.cells.table, total, np.log(least), log_weight - np.log(members), stream)
 
 
 def _largest_fall(estimand: SumEstimand) -> float:
@@ -211,8 +169,10 @@ class Banded(Surveyor):
             if pairs.first < pairs.last and aim.matters:
                 importance = count_importance(estimand, bands, aim, least[band], pairs.sizes)
                 log_bias, is_uneven = _defended(pairs.log_masses, log_bias + importance, log_bias)
-            choices = bands.choices(band, aim.theta)
-            kernel = BandedKernel(bands.cells, *choices, pairs.table(log_bias), aim.left_to_other, payoff)
+            below_cut, in_band, first = bands.choices(band, aim.theta)
+            kernel = BandedKernel(
+                BelowCut(bands.cells, below_cut), in_band, first, pairs.table(log_bias), aim.left_to_other, payoff
+            )
             ceiling = math.exp(min(aim.log_bound, 0.0)) * (overshoot if estimand.is_stop_loss else 1.0)
             chance = min(pairs.total * bands.masses[band], estimand.size_biased.total) / mean_count
             cost = 2 * pairs.mean_drawn(log_bias) + _END_COST

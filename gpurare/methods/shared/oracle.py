@@ -8,10 +8,14 @@ import numpy as np
 from gpurare.core.arrays import Bools, Floats, Ints
 from gpurare.core.stream import Stream
 from gpurare.laws.device.sampler import Sampler
+from gpurare.laws.device.singles import SingleSampler
 
 
-def sum_and_least_tail(law: Sampler, stream: Stream, counts: Ints) -> tuple[Floats, Floats]:
+def sum_and_least_tail(law: Sampler | SingleSampler, stream: Stream, counts: Ints) -> tuple[Floats, Floats]:
     """The sum of the draws, and the log of the tail probability that the largest of them inverts."""
+    if isinstance(law, SingleSampler):
+        total, _, least = law.totals(stream, counts)
+        return total, np.log(least)
     total, least = np.zeros(len(stream)), np.ones(len(stream))
     for owner, words in stream.increments(counts):
         np.add.at(total, owner, law.draw(words))

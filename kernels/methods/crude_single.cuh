@@ -1,0 +1,6 @@
+// `crude` with its draws in single precision.
+#include "methods/crude.cuh"
+
+namespace crude_single {
+using Kernel = crude::Estimator<SingleSampler>;
+}
