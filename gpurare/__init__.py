@@ -16,21 +16,27 @@ if TYPE_CHECKING:
         value_at_risk,
     )
     from gpurare.batch import run_batch
+    from gpurare.distributions import Distribution, distribution
     from gpurare.estimation.results import Curve, Estimate
-    from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
-    from gpurare.models import Layer, Maximum, Portfolio, Queue, Ruin, Sum
+    from gpurare.laws.composite import Empirical, Mixture, Pert, Splice, Truncated
+    from gpurare.laws.matching import matching
+    from gpurare.models import Largest, Layer, Maximum, Net, Portfolio, Queue, Ruin, Sum
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "BackendError",
     "Curve",
+    "Distribution",
     "Empirical",
     "Estimate",
     "InputError",
+    "Largest",
     "Layer",
     "Maximum",
     "Mixture",
+    "Net",
+    "Pert",
     "Portfolio",
     "Queue",
     "Ruin",
@@ -38,8 +44,10 @@ __all__ = [
     "Sum",
     "Truncated",
     "contributions",
+    "distribution",
     "expected_shortfall",
     "expected_value",
+    "matching",
     "methods",
     "run_batch",
     "tail_curve",
@@ -49,6 +57,8 @@ __all__ = [
 
 # Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
 _HOMES = {
+    "gpurare.laws.matching": ("matching",),
+    "gpurare.distributions": ("Distribution", "distribution"),
     "gpurare.batch": ("run_batch",),
     "gpurare.api": (
         "contributions",
@@ -59,8 +69,8 @@ _HOMES = {
         "value_at_risk",
     ),
     "gpurare.estimation.results": ("Curve", "Estimate"),
-    "gpurare.laws.composite": ("Empirical", "Mixture", "Splice", "Truncated"),
-    "gpurare.models": ("Layer", "Maximum", "Portfolio", "Queue", "Ruin", "Sum"),
+    "gpurare.laws.composite": ("Pert", "Empirical", "Mixture", "Splice", "Truncated"),
+    "gpurare.models": ("Largest", "Net", "Layer", "Maximum", "Portfolio", "Queue", "Ruin", "Sum"),
 }
 
 

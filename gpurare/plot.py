@@ -2,19 +2,22 @@
 
 import math
 import textwrap
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from gpurare.core.arrays import Floats
+from gpurare.laws.resolve import NeedsSolver
 from gpurare.methods.base import Request
 from gpurare.methods.registry import SOLVER
 from gpurare.methods.shared.lookup import Settled
-from gpurare.models import Layer, Model, Portfolio
+from gpurare.models import Cover, Largest, Model, Portfolio, plain
 from gpurare.problems import Problem, lines_of, problem_of, total_of
 from gpurare.problems.base import What
 
+Points = list[tuple[float, float, float, float]]
 _MOST_PARTS, _MOST_BARS = 8, 20  # that a reader can tell apart
 _PART_POINTS, _PART_RTOL = 16, 0.02
 _LONGEST_TITLE, _TITLE_WIDTH, _LONGEST_NAME = 160, 70, 30
@@ -28,7 +31,7 @@ def matplotlib_module(name: str) -> Any:
 
 
 def _one_big_jump(model: Model, thresholds: Floats) -> Floats | None:
-    if isinstance(model, Layer) and not model.is_law:
+    if isinstance(model := plain(model), Largest) or (isinstance(model, Cover) and not model.is_law):
         return None
     problem = problem_of(model)
     if problem.support[1] <= 0 or problem.caveats.why_infinite:
@@ -79,34 +82,66 @@ def _titled(ax: Any, model: Model) -> Any:
     if ax is None:
         ax = matplotlib_module("pyplot").subplots(layout="constrained")[1]
     title = textwrap.shorten(repr(model), _LONGEST_TITLE, placeholder=" ...")
+    title = "" if ax.lines else title  # an overlay shows several models
     ax.set_title(textwrap.fill(title, _TITLE_WIDTH), fontsize="medium", parse_math=False)  # `wrap` would parse a $
     ax.grid(alpha=0.25)
     return ax
 
 
-def _with_band(ax: Any, x: Floats, value: Floats, low: Floats, high: Floats) -> None:
-    (line,) = ax.plot(x, value, marker="o", markersize=3.5, label="estimate")
-    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, label="95% confidence band")
+def _line(ax: Any, x: Floats, y: Floats, model: Model, style: dict[str, Any]) -> Any:
+    """Draws one curve. In an overlay, those with no label of their own are named after their models."""
+    earlier = [line for line in ax.lines if line.get_gid()]
+    for line in earlier:
+        line.set_label(line.get_gid() if line.get_label() == "estimate" else line.get_label())
+    name, normalised = _plain(repr(model)), matplotlib_module("cbook").normalize_kwargs
+    style = {"label": name if earlier else "estimate", "gid": name} | normalised(
+        style, matplotlib_module("lines").Line2D
+    )
+    return ax.plot(x, y, **style)[0]
 
 
-def plot_levels(model: Model, points: list[tuple[float, float, float, float]], quantity: str, ax: Any) -> Any:
-    """`points` holds each level with its value and the ends of its interval."""
-    ax = _titled(ax, model)
-    ax.set(xlabel="level", ylabel=quantity, xscale="logit")
-    _with_band(ax, *np.array(sorted(points)).T)
+def _with_band(ax: Any, model: Model, rows: Floats, style: dict[str, Any], is_sideways: bool = False) -> None:
+    """`rows` holds the places, the values, and the ends of their intervals."""
+    at, value, low, high = rows
+    label = None if ax.collections else "95% confidence band"
+    marks = {"marker": "o"} | ({} if "ms" in style else {"markersize": 3.5})
+    line = _line(ax, *((value, at) if is_sideways else (at, value)), model, marks | style)
+    (ax.fill_betweenx if is_sideways else ax.fill_between)(
+        at, low, high, color=line.get_color(), alpha=0.3, label=label
+    )
+
+
+def _tail_axes(ax: Any, x: Floats, periods: bool) -> None:
+    if periods:
+        ax.set(xlabel="return period", ylabel="loss", xscale="log")
+    else:
+        ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
+        ax.set_xscale("log" if len(x) and x[0] > 0 else "linear")
+
+
+def plot_levels(model: Model, points: Points, quantity: str, ax: Any, periods: bool, style: dict[str, Any]) -> Any:
+    """Draws a risk measure. `points` holds each level with its value and the ends of its interval."""
+    ax, rows = _titled(ax, model), np.array(sorted(points)).T
+    ax.set(xlabel="return period" if periods else "level", ylabel=quantity, xscale="log" if periods else "logit")
+    rows[0] = 1 / (1 - rows[0]) if periods else rows[0]
+    _with_band(ax, model, rows, style)
     ax.legend()
     return ax
 
 
-def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax: Any) -> Any:
-    """`points` holds each threshold with its value and the ends of its interval."""
-    ax, shown = _titled(ax, model), sorted(point for point in points if point[1] > 0 and np.isfinite(point[0]))
-    ax.set(xlabel="threshold", ylabel="probability of exceeding it", yscale="log")
-    if not shown:
-        return ax
-    x, value, low, high = np.array(shown).T
-    ax.set_xscale("log" if x[0] > 0 else "linear")
-    _with_band(ax, x, value, np.maximum(low, value / 100), high)
+def plot_distribution(
+    model: Model, x: Floats, tails: Floats, has_steps: bool, ax: Any, periods: bool, style: dict[str, Any]
+) -> Any:
+    ax, x, tails = _titled(ax, model), x[tails > 0], tails[tails > 0]
+    _tail_axes(ax, x, periods)
+    steps = {"drawstyle": "steps-pre" if periods else "steps-post"} if has_steps else {}
+    _line(ax, *((1 / tails, x) if periods else (x, tails)), model, steps | style)
+    ax.legend()
+    return ax
+
+
+def _plot_beside(model: Model, x: Floats, ax: Any) -> None:
+    """The one-big-jump approximation, and a portfolio's parts."""
     limits = ax.get_ylim()
     grid = np.geomspace(x[0], x[-1], 48) if x[0] > 0 else np.linspace(x[0], x[-1], 48)
     if (approximation := _one_big_jump(model, grid)) is not None and (approximation > limits[0]).any():
@@ -115,5 +150,21 @@ def plot_curve(model: Model, points: list[tuple[float, float, float, float]], ax
     if isinstance(model, Portfolio):
         _plot_parts(model, grid[np.linspace(0, len(grid) - 1, _PART_POINTS).astype(int)], ax)
         ax.set_ylim(limits[0] / 100, limits[1])
+
+
+def plot_curve(model: Model, points: Points, ax: Any, periods: bool, style: dict[str, Any]) -> Any:
+    """Draws a tail. `points` holds each threshold with its value and the ends of its interval."""
+    ax, shown = _titled(ax, model), sorted(point for point in points if point[1] > 0 and np.isfinite(point[0]))
+    rows, is_alone = np.array(shown).reshape(-1, 4).T, not (ax.lines or periods or "label" in style)
+    _tail_axes(ax, rows[0], periods)
+    if not shown:
+        return ax
+    rows[2] = np.maximum(rows[2], rows[1] / 100)
+    rows[1:] = 1 / rows[1:] if periods else rows[1:]
+    ax.autoscale()
+    _with_band(ax, model, rows, style, is_sideways=periods)
+    with suppress(NeedsSolver):
+        if is_alone:
+            _plot_beside(model, rows[0], ax)
     ax.legend()
     return ax

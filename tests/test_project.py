@@ -24,7 +24,7 @@ LAYERS = [
     {"estimation"},
     {"evaluators"},
     {"measures"},
-    {"api", "batch", "check"},
+    {"api", "batch", "check", "distributions"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +18,9 @@ from gpurare.estimation.results import Estimate, with_warnings
 from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import PRECISIONS, SEED_LIMIT, Settings
 from gpurare.laws.composite import Empirical
-from gpurare.laws.resolve import count_law_of
+from gpurare.laws.resolve import NeedsSolver, count_law_of
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
-from gpurare.models import Sum, uncovered
+from gpurare.models import Largest, Sum, uncovered
 from gpurare.problems import problem_of
 from gpurare.text.commas import refuse_decimal_commas
 from gpurare.text.expression import DataFiles, parse_model, read_model
@@ -100,7 +101,9 @@ def _job(
     seed = int(seed) if isinstance(seed, float) and seed.is_integer() else seed
     settings = Settings.checked(method, given.get("rtol", defaults["rtol"]), replicates, threads=1, rng=seed)
     if settings.method is not None:
-        settings.method.form_of(problem_of(uncovered(model)))
+        with suppress(NeedsSolver):  # such a row is checked as it runs
+            if not isinstance(inner := uncovered(model), Largest):
+                settings.method.form_of(problem_of(inner))
     elif isinstance(model, Sum):
         count_law_of(model.count)
     quantities: tuple[str, ...]

@@ -67,6 +67,11 @@ def parser(has_parts: bool = False) -> argparse.ArgumentParser:
     mean = add("mean", "the expected value, such as a layer's pure premium")
     _model_or_parts(mean, has_parts)
 
+    summary = add("summary", "the mean, the standard deviation, and VaR and shortfall by return period")
+    _model_or_parts(summary, has_parts)
+    summary.add_argument("--periods", nargs="+", metavar="YEARS", help="return periods (default: 2 to 1000)")
+    summary.add_argument("--plot", metavar="FILE", help="also draw the table, as PNG, SVG or PDF")
+
     batch = add("batch", "run a file of jobs")
     batch.add_argument("jobs", help="CSV, TSV, xlsx or JSON Lines, with a model and a threshold or level in each row")
     batch.add_argument("-o", "--output", required=True, metavar="RESULTS", help="a .csv or .jsonl file")
@@ -80,8 +85,8 @@ def parser(has_parts: bool = False) -> argparse.ArgumentParser:
     check.add_argument("--device", type=int, help="which GPU")
 
     info = add("info", "back ends, devices and versions")
-    for command in (tail, risk, mean, batch):
+    for command in (tail, risk, mean, summary, batch):
         _estimating_flags(command)
-    for command in (tail, risk, mean, check, info):
+    for command in (tail, risk, mean, summary, check, info):
         command.add_argument("--json", action="store_true", help="print one JSON object per line")
     return root

@@ -16,12 +16,21 @@ import scipy
 from gpurare import __version__
 from gpurare.backends import BACKENDS, open_backend
 from gpurare.backends.cuda_device import device_count
+from gpurare.cli.summary import Summary, periods_of
 from gpurare.core.limits import real_number
 from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Curve, Estimate, with_error, with_warnings
 from gpurare.execution.settings import Settings, usable_threads
-from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
-from gpurare.models import Portfolio
+from gpurare.measures.answers import (
+    MEAN,
+    SHORTFALL,
+    TAIL,
+    VALUE_AT_RISK,
+    checked_level,
+    estimates,
+    has_parts,
+    shares_of,
+)
 from gpurare.plot import matplotlib_module, plot_shares
 from gpurare.text.expression import DataFiles, Reading, read_model
 from gpurare.text.json_lines import json_line
@@ -113,8 +122,8 @@ def risk(arguments: Namespace) -> int:
     levels = [checked_level(_read(text, "the level", fraction=True)) for text in arguments.levels]
     if arguments.plot is not None and not arguments.contributions:
         raise InputError("risk --plot draws the shares, so it needs --contributions")
-    if arguments.contributions and not isinstance(model, Portfolio):
-        raise InputError("--contributions needs a Portfolio, a sum of models, or --parts")
+    if arguments.contributions and not has_parts(model):
+        raise InputError("--contributions needs a Portfolio, a sum of models, a table, or --parts")
     figure, shares = None if arguments.plot is None else _figure_for(Path(arguments.plot)), {}
     with _options(arguments) as options:
         settings = Settings.checked(**options)
@@ -138,6 +147,21 @@ def mean(arguments: Namespace) -> int:
             [with_warnings(estimates(model, MEAN, [math.nan], Settings.checked(**options))[0], warnings)],
             arguments.json,
         )
+    return 0
+
+
+def summary(arguments: Namespace) -> int:
+    model, warnings = _model(arguments)
+    periods = periods_of(arguments.periods)
+    figure = None if arguments.plot is None else _figure_for(Path(arguments.plot))
+    with _options(arguments) as options:
+        found = Summary.of(model, periods, options)
+    print("\n".join(map(json_line, found.records())) if arguments.json else found.table(), flush=True)
+    for warning in (*warnings, *found.warnings):
+        _log.warning("warning: %s", warning)
+    if figure is not None:
+        found.plot(figure.subplots())
+        figure.savefig(arguments.plot, dpi=130)
     return 0
 
 

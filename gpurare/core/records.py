@@ -12,7 +12,7 @@ from gpurare.errors import InputError
 Class = TypeVar("Class", bound=type)
 
 
-class UnknownKeyword(InputError, TypeError):
+class WrongType(InputError, TypeError):
     """Bad input, of the kind that Python reports as a TypeError."""
 
 
@@ -20,6 +20,10 @@ class UnknownKeyword(InputError, TypeError):
 class Record:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fields and the depth, and nothing that was worked out from them."""
+        return {name: value for name, value in vars(self).items() if name != "_plain"}
 
     def _nest(self, *inner: Any) -> None:
         """Notes how deep the record is, and refuses one past the limit."""
@@ -30,7 +34,11 @@ class Record:
     def _written(self, *leading: str, named_from: int) -> str:
         """As model text: `leading`, and then by name the later fields that are not at their defaults."""
         later = [(field, getattr(self, field.name)) for field in fields(self)[named_from:]]
-        named = [f"{field.name}={value!r}" for field, value in later if value != field.default]
+        named = [
+            f"{field.name}={list(value) if type(value) is tuple else value!r}"
+            for field, value in later
+            if value != field.default
+        ]
         return f"{type(self).__name__}({', '.join([*leading, *named])})"
 
 
@@ -44,9 +52,7 @@ def explains_keywords(ours: Mapping[str, str], aliases: Mapping[str, str] | None
         def checked(self: Any, *arguments: Any, **keywords: Any) -> None:
             keywords = {(aliases or {}).get(name, name): value for name, value in keywords.items()}
             if unknown := [name for name in keywords if name not in known]:
-                raise UnknownKeyword(
-                    f"{kind.__name__} has no keyword {unknown[0]!r}{did_you_mean(unknown[0], known, ours)}"
-                )
+                raise WrongType(f"{kind.__name__} has no keyword {unknown[0]!r}{did_you_mean(unknown[0], known, ours)}")
             initialise(self, *arguments, **keywords)
 
         kind.__init__ = checked

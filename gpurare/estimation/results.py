@@ -1,8 +1,10 @@
 """What the public functions return."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+import numbers
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, fields, replace
 from statistics import NormalDist
 from typing import Any, overload
 
@@ -23,9 +25,18 @@ def with_error(value: float, error: float) -> str:
     return f"{shown} ± {error:.2g}"
 
 
+def _of_value(operation: Callable[[Any, Any], Any], is_reflected: bool = False) -> Callable[["Estimate", Any], Any]:
+    def method(self: "Estimate", other: Any) -> Any:
+        other = other.value if isinstance(other, Estimate) else other
+        return operation(other, self.value) if is_reflected else operation(self.value, other)
+
+    return method
+
+
+@numbers.Real.register
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A value and its standard error, as the functions return it. ``float`` and format specifications give the value.
+    """A value and its standard error, as the functions return it. In arithmetic and formats it is its value.
 
     Parameters
     ----------
@@ -111,6 +122,39 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    __add__, __radd__ = _of_value(operator.add), _of_value(operator.add, True)
+    __sub__, __rsub__ = _of_value(operator.sub), _of_value(operator.sub, True)
+    __mul__, __rmul__ = _of_value(operator.mul), _of_value(operator.mul, True)
+    __truediv__, __rtruediv__ = _of_value(operator.truediv), _of_value(operator.truediv, True)
+    __floordiv__, __rfloordiv__ = _of_value(operator.floordiv), _of_value(operator.floordiv, True)
+    __pow__, __rpow__ = _of_value(operator.pow), _of_value(operator.pow, True)
+    __lt__, __le__, __gt__, __ge__ = map(_of_value, (operator.lt, operator.le, operator.gt, operator.ge))
+
+    def __eq__(self, other: object) -> Any:
+        """Two estimates are equal if all their fields are."""
+        return astuple(self) == astuple(other) if isinstance(other, Estimate) else self.value == other
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    def __neg__(self) -> float:
+        return -self.value
+
+    def __pos__(self) -> float:
+        return self.value
+
+    def __abs__(self) -> float:
+        return abs(self.value)
+
+    def __int__(self) -> int:
+        return int(self.value)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.value, digits)
+
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return getattr(function, method)(*(x.value if isinstance(x, Estimate) else x for x in inputs), **keywords)
+
     def __format__(self, specification: str) -> str:
         """With a specification, such as ".3e", that of the value."""
         is_numeric = specification[-1:] in tuple("eEfFgGn%") or "." in specification or "," in specification
@@ -127,6 +171,11 @@ def with_warnings(estimate: Estimate, warnings: tuple[str, ...]) -> Estimate:
     return replace(estimate, warnings=warnings + estimate.warnings)
 
 
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
 def _row(estimate: Estimate) -> list[str]:
     notes = ["not converged"] * (not estimate.converged) + ["see its warnings"] * bool(estimate.warnings)
     place = f"{estimate.threshold:.10g}" if estimate.level is None else str(estimate.level)
@@ -135,7 +184,8 @@ def _row(estimate: Estimate) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class Curve(Sequence[Estimate]):
-    """A sequence of estimates, one for each threshold or level in the order given. It prints as a table.
+    """A sequence of estimates, one for each threshold or level in the order given. It prints as a table,
+    and ``pandas.DataFrame`` takes it.
 
     Neighbouring thresholds may share draws, so their errors are correlated.
 
@@ -172,17 +222,20 @@ class Curve(Sequence[Estimate]):
         if not self.estimates:
             return f"Curve({self.model!r}, ())"
         header = ["threshold" if self[0].level is None else "level", self[0].quantity.replace("_", " "), "method"]
-        rows = [header, *map(_row, self)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return aligned([header, *map(_row, self)])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, return_periods: bool = False, **keywords: Any) -> Any:
         """Draw the curve with its 95% band. A tail gets the one-big-jump approximation, and a portfolio's parts.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure. This needs the extra 'plot'.
+            By default, those of a new figure. This needs the extra 'plot'. Pass those of one curve to another to
+            overlay them, as for gross and net.
+        return_periods : bool
+            Whether to draw the loss against its return period.
+        **keywords
+            For Matplotlib's ``plot``, such as `label` and `color`.
 
         Returns
         -------
@@ -192,5 +245,5 @@ class Curve(Sequence[Estimate]):
 
         points = [(e.level or e.threshold or 0.0, e.value, *e.confidence_interval()) for e in self]
         if self.estimates and self[0].level is not None:
-            return plot_levels(self.model, points, self[0].quantity.replace("_", " "), ax)
-        return plot_curve(self.model, points, ax)
+            return plot_levels(self.model, points, self[0].quantity.replace("_", " "), ax, return_periods, keywords)
+        return plot_curve(self.model, points, ax, return_periods, keywords)

@@ -9,21 +9,22 @@ from gpurare.evaluators.audited import Audited
 from gpurare.evaluators.base import Evaluator, better
 from gpurare.evaluators.covers import Given, Paid
 from gpurare.evaluators.simulated import Simulated
-from gpurare.evaluators.solved import BySolver, LookedUp, Solved
+from gpurare.evaluators.solved import ByFormula, BySolver, LookedUp, Solved
 from gpurare.execution.session import Session
-from gpurare.laws.payout import Payout
 from gpurare.methods.base import Simulator, Solver, sound_method
 from gpurare.methods.registry import BY_NAME, SOLVER, LookUp
-from gpurare.models import Layer
-from gpurare.problems import Problem, problem_of
+from gpurare.models import Cover, Largest, plain
+from gpurare.problems import Problem, largest_of, problem_of
 
 
 def choose(model: Any, session: Session) -> Iterator[Evaluator]:
     """The evaluators to try on a model, in order. Each is made only when those before it have fallen short."""
-    if isinstance(model, Layer) and not model.is_law:
+    if isinstance(model := plain(model), Cover) and not model.is_law:
         for inner in choose(model.of, session):
-            given = Given(inner, model.attachment) if model.per_payment else inner
-            yield Paid(given, Payout.layer(model.limit, model.attachment))
+            yield Paid(inner if model.condition is None else Given(inner, model.condition), model.payout)
+        return
+    if isinstance(model, Largest):
+        yield ByFormula(largest_of(model), session)
         return
     settings, problem = session.settings, model if isinstance(model, Problem) else problem_of(model)
     method = settings.method or BY_NAME[sound_method(problem)]()

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gpurare.core.arrays import Floats
 from gpurare.core.cached import cached_property
 from gpurare.core.limits import TINY
 from gpurare.errors import InputError
@@ -16,9 +17,25 @@ from gpurare.evaluators.quadrature import ROUGH
 from gpurare.laws.mixed import tidy
 from gpurare.laws.payout import Payout
 from gpurare.methods.base import Request
-from gpurare.problems.base import Caveats, Facts, Guess, Jumps, Mean, Point, What, tie_width
+from gpurare.problems.base import Caveats, Facts, Guess, Jumps, Mean, Places, Point, What, tie_width
 
 _AIM = 0.65  # of the tolerance, for each of two errors that add in squares
+
+
+@dataclass(frozen=True)
+class _PaidPlaces(Places):
+    inner: Places
+    payout: Payout
+
+    def nearest(self, low: float, high: float, x: float) -> float | None:
+        atom = self.inner.nearest(*self.payout.inverse(np.array([low, high, x])).tolist())
+        paid = None if atom is None else tidy(float(self.payout(atom)), atom)
+        return paid if paid is not None and low < paid <= high else None
+
+    def within(self, low: float, high: float, floor: float) -> Floats:
+        start, end = self.payout.inverse(np.array([low, high])).tolist()
+        end = end if math.isfinite(end) else self.payout.knots[-1]
+        return np.asarray(self.payout(self.inner.within(start, end, floor)))
 
 
 @dataclass(frozen=True)
@@ -50,16 +67,11 @@ class _PaidFacts(Facts):
         spread = min(max(self.payout.slopes) * spread, self.support[1] - self.support[0])
         return Guess(float(self.payout(centre)), spread, float(self.payout(quantile)))
 
-    def _nearest(self, low: float, high: float, y: float) -> float | None:
-        atom = self.inner.jumps.nearest(*self.payout.inverse(np.array([low, high, y])).tolist())
-        paid = None if atom is None else tidy(float(self.payout(atom)), atom)
-        return paid if paid is not None and low < paid <= high else None
-
     @cached_property
     def jumps(self) -> Jumps:
-        marked, largest, _ = self.inner.jumps
+        marked, largest, places = self.inner.jumps
         paid = (tidy(float(self.payout(x)), x) for x in marked)
-        return Jumps(tuple(dict.fromkeys((*self.payout.flats, *paid))), largest, self._nearest)
+        return Jumps(tuple(dict.fromkeys((*self.payout.flats, *paid))), largest, _PaidPlaces(places, self.payout))
 
     def nudged(self, threshold: Point) -> Point:
         x: Any = np.nan_to_num(self.payout.inverse(np.asarray(threshold)), posinf=0.0, neginf=0.0)

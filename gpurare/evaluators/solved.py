@@ -3,13 +3,15 @@
 import copy
 import math
 
+from gpurare.core.limits import MIN_PROBABILITY, too_small
 from gpurare.estimation import messages
 from gpurare.estimation.status import Result, Status
 from gpurare.evaluators.base import Evaluator
 from gpurare.execution.session import Session
 from gpurare.methods.base import Request, Solution, Solver, Solving
 from gpurare.methods.registry import LookUp, settled
-from gpurare.problems.base import Problem, What
+from gpurare.problems import LargestTerm
+from gpurare.problems.base import EXACT, Problem, What
 
 
 class Computing(Evaluator):
@@ -95,3 +97,25 @@ class BySolver(Solved):
     def reflected(self) -> Evaluator | None:
         mirror = self.problem.reflected()
         return None if mirror is None else BySolver(mirror, self.session, self._solver, self.quick)
+
+
+class ByFormula(Evaluator):
+    """The tail of a largest term."""
+
+    def __init__(self, largest: LargestTerm, session: Session):
+        self.facts = self._largest = largest
+        self.session = session
+
+    def supports(self, what: What) -> bool:
+        return what is What.TAIL
+
+    def evaluate(self, request: Request) -> list[Result]:
+        values, errors = self._largest.tails(request.thresholds)
+        errors[errors <= EXACT * values] = 0.0
+        is_lost = (values < MIN_PROBABILITY) & (self.facts.nudged(request.thresholds) < self.facts.support[1])
+        return [
+            Result.refusing(too_small(), "exact") if lost else Result(value, error).judged(allowed)
+            for value, error, allowed, lost in zip(
+                values.tolist(), errors.tolist(), request.allowed(values), is_lost, strict=True
+            )
+        ]

@@ -16,6 +16,7 @@ from gpurare.core.arrays import Floats, log_complement, log_sum_exp
 from gpurare.laws.fit.source import tabulate_tails
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import MixedLaw
+from gpurare.laws.payout import Payout
 from gpurare.laws.smooth import SmoothLaw
 
 _NARROW, _WIDE = 1e-3, 0.3  # falls of the log tail: below the first a difference loses digits, and the density serves
@@ -87,6 +88,7 @@ class Components(NamedTuple):
     ends: tuple[float, float] = (math.inf, -math.inf)  # of the support, where atoms too light to list go on to them
     error: float = 0.0  # relative, of the masses
     largest_observation: float = -math.inf
+    missing: float = 0.0  # probability that is neither in the pieces nor among the atoms
 
     @classmethod
     def of(cls, law: SmoothLaw) -> "Components":
@@ -98,9 +100,17 @@ class Components(NamedTuple):
 
     @classmethod
     def joined(cls, several: list["Components"]) -> "Components":
-        pieces, values, masses, ends, errors, largest = zip(*several, strict=True)
+        pieces, values, masses, ends, errors, largest, missing = zip(*several, strict=True)
         span = min(low for low, _ in ends), max(high for _, high in ends)
-        return cls(sum(pieces, ()), np.concatenate(values), np.concatenate(masses), span, max(errors), max(largest))
+        return cls(
+            sum(pieces, ()),
+            np.concatenate(values),
+            np.concatenate(masses),
+            span,
+            max(errors),
+            max(largest),
+            sum(missing),
+        )
 
     @property
     def mass(self) -> float:
@@ -110,7 +120,7 @@ class Components(NamedTuple):
         if not factor:
             return Components()
         pieces = tuple(piece._replace(log_weight=piece.log_weight + math.log(factor)) for piece in self.pieces)
-        return self._replace(pieces=pieces, masses=self.masses * factor)
+        return self._replace(pieces=pieces, masses=self.masses * factor, missing=self.missing * factor)
 
     def between(self, low: float, high: float) -> "Components":
         """On low < x <= high."""
@@ -120,7 +130,15 @@ class Components(NamedTuple):
         kept = (self.values > low) & (self.values <= high)
         ends = self.ends[0] if low == -math.inf else math.inf, self.ends[1] if high == math.inf else -math.inf
         largest = self.largest_observation if low < self.largest_observation <= high else -math.inf
-        return Components(tuple(pieces), self.values[kept], self.masses[kept], ends, self.error, largest)
+        return Components(
+            tuple(pieces),
+            self.values[kept],
+            self.masses[kept],
+            ends,
+            self.error,
+            largest,
+            self.missing * (high == math.inf),
+        )
 
     def lumped(self, value: float) -> "Components":
         """All of it as one atom."""
@@ -132,9 +150,28 @@ class Components(NamedTuple):
         bulk = [piece.law.bulk_error for piece in self.pieces]
         return Components.atom(value, self.mass, float(max([self.error, *errors, *bulk])))
 
-    def shifted(self, by: float) -> "Components":
-        pieces = tuple(p._replace(low=p.low + by, high=p.high + by, shift=p.shift + by) for p in self.pieces)
-        return self._replace(pieces=pieces, values=self.values + by, largest_observation=self.largest_observation + by)
+    def _along(self, payout: Payout, slope: float, knot: float, height: float) -> "Components":
+        """Under a stretch of a payout that rises from `height` at `knot`."""
+        pieces = tuple(
+            piece._replace(
+                law=piece.law if slope == 1 else piece.law.affine(slope, 0.0),
+                low=float(payout(piece.low)),
+                high=float(payout(piece.high)),
+                shift=height + slope * (piece.shift - knot),
+                is_discrete=piece.is_discrete and slope == 1,
+            )
+            for piece in self.pieces
+        )
+        largest = float(payout(self.largest_observation)) if math.isfinite(self.largest_observation) else -math.inf
+        return self._replace(pieces=pieces, values=payout(self.values), largest_observation=largest)
+
+    def paid(self, payout: Payout) -> "Components":
+        """The law of a payout of X."""
+        found = []
+        for k, (start, end, slope) in enumerate(payout.stretches):
+            own, (knot, height) = self.between(start, end), (payout.knots[max(k - 1, 0)], payout.heights[max(k - 1, 0)])
+            found.append(own._along(payout, slope, knot, height) if slope else own.lumped(height))
+        return Components.joined(found)
 
     def law(self, name: str) -> Law:
         weight = sum(math.exp(piece.log_mass) for piece in self.pieces)
@@ -143,6 +180,7 @@ class Components(NamedTuple):
             return smooth
         law = MixedLaw(name, self.values, self.masses, smooth, weight, self.ends, self.error)
         law.largest_observation = law.high == self.largest_observation
+        law.missing += self.missing
         return law
 
 

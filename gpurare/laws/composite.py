@@ -2,20 +2,32 @@
 
 import hashlib
 import math
+import numbers
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from gpurare.core.arrays import Floats
-from gpurare.core.limits import MAX_OBSERVATIONS, MAX_PARTS, MIN_PROBABILITY, is_sequence, real_number, real_numbers
-from gpurare.core.records import Record, explains_keywords
+from gpurare.core.limits import (
+    MAX_OBSERVATIONS,
+    MAX_PARTS,
+    MIN_PROBABILITY,
+    is_sequence,
+    number_between,
+    real_number,
+    real_numbers,
+)
+from gpurare.core.records import Record, WrongType, explains_keywords
 from gpurare.errors import InputError
 from gpurare.laws.components import Components
 from gpurare.laws.mixed import merged
-from gpurare.laws.resolve import Composite, checked_law, components_of, describe
+from gpurare.laws.payout import Payout
+from gpurare.laws.resolve import Composite, check_now, checked_law, describe
 from gpurare.text.grids import is_path, is_table
 from gpurare.text.observations import observations_in, read_observations
 
@@ -33,9 +45,68 @@ def given(components: Components, low: float, high: float, name: str, chance: fl
     return within.times(chance / mass) if chance else Components()
 
 
+class Multiplies:
+    """The arithmetic of a law or a model with a number."""
+
+    __array_ufunc__ = None  # so that a NumPy number leaves the product to us
+
+    def _times(self, factor: float) -> Any:
+        return ScaledLaw(self, factor)
+
+    def __mul__(self, factor: Any) -> Any:
+        if not isinstance(factor, numbers.Real | Decimal):
+            return NotImplemented
+        return self._times(number_between(factor, "the factor that scales a loss"))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Any:
+        if not isinstance(divisor, numbers.Real | Decimal):
+            return NotImplemented
+        return self * (1 / number_between(divisor, "the divisor that scales a loss"))
+
+    def __sub__(self, other: Any) -> Any:
+        if isinstance(other, numbers.Real) and hasattr(self, "__add__"):
+            return self + -other
+        return self.__rsub__(other)
+
+    def __rsub__(self, other: Any) -> Any:
+        raise WrongType(
+            "losses cannot be subtracted, since each use of a model is an independent draw: "
+            "for a loss less its own layer, write Net(loss, limit, attachment)"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class ScaledLaw(Record, Multiplies, Composite):
+    """A multiple of a law, as ``factor * law`` makes it."""
+
+    law: Any
+    factor: float
+
+    def __post_init__(self) -> None:
+        self._set("law", checked_law(self.law, "a law that is scaled"))
+        self._nest(self.law)
+
+    def __repr__(self) -> str:
+        return f"{self.factor!r} * {describe(self.law)}"
+
+    def _times(self, factor: float) -> Any:
+        return ScaledLaw(self.law, number_between(factor * self.factor, "the factor that scales a loss"))
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return (self.law,)
+
+    def parameters(self) -> Hashable:
+        return self.factor
+
+    def combined(self, components: list[Components]) -> Components:
+        return components[0].paid(Payout.scaling(self.factor))
+
+
 @explains_keywords({"lb": "'low'", "ub": "'high'", "lower": "'low'", "upper": "'high'"})
 @dataclass(frozen=True, repr=False)
-class Truncated(Record, Composite):
+class Truncated(Record, Multiplies, Composite):
     """A law given that low < X <= high.
 
     Parameters
@@ -67,7 +138,7 @@ class Truncated(Record, Composite):
             self._set(end, real_number(getattr(self, end), end))
         if not self.low < self.high:
             raise InputError(f"the range of Truncated is empty: low ({self.low:g}) must be below high ({self.high:g})")
-        components_of(self)
+        check_now(self)
 
     def __repr__(self) -> str:
         return self._written(describe(self.law), named_from=1)
@@ -84,7 +155,7 @@ class Truncated(Record, Composite):
 
 @explains_keywords({"probs": "'weights'", "p": "'weights'"}, aliases={"components": "laws"})
 @dataclass(frozen=True, repr=False)
-class Mixture(Record, Composite):
+class Mixture(Record, Multiplies, Composite):
     """One of several laws, picked at random.
 
     Parameters
@@ -143,7 +214,7 @@ class Mixture(Record, Composite):
 
 @explains_keywords({"weight": "'body_weight'"})
 @dataclass(frozen=True, repr=False)
-class Splice(Record, Composite):
+class Splice(Record, Multiplies, Composite):
     """`body` given X <= threshold, or else `tail` given X > threshold.
 
     Parameters
@@ -180,7 +251,7 @@ class Splice(Record, Composite):
             self._set("body_weight", weight := real_number(self.body_weight, "body_weight"))
             if not 0 <= weight <= 1:
                 raise InputError(f"body_weight must be from 0 to 1, not {weight:g}")
-        components_of(self)
+        check_now(self)
 
     def __repr__(self) -> str:
         return self._written(describe(self.body), describe(self.tail), named_from=2)
@@ -204,7 +275,7 @@ class Splice(Record, Composite):
         return Components.joined([body, given(tail, *above, f"the tail {describe(self.tail)}", weights[1])])
 
 
-class Empirical(Composite):
+class Empirical(Multiplies, Composite):
     """The law of observed values.
 
     It has nothing above the largest of them. For a tail beyond the data, use it as the body of a `Splice`.
@@ -291,3 +362,50 @@ class Empirical(Composite):
     def combined(self, components: list[Components]) -> Components:
         largest = float(self._values[-1]) if self._is_sample else -math.inf
         return Components((), self._values, self._masses, largest_observation=largest)
+
+
+@explains_keywords({"min": "'low'", "max": "'high'", "mostlikely": "'mode'", "lamb": "'shape'", "gamma": "'shape'"})
+@dataclass(frozen=True, repr=False)
+class Pert(Record, Multiplies, Composite):
+    """The beta law of a three-point estimate, with the mean (low + shape mode + high) / (shape + 2).
+
+    Parameters
+    ----------
+    low, mode, high : float
+        The least, the likeliest and the largest value.
+    shape : float
+        How much of the probability lies near the mode.
+
+    Examples
+    --------
+    >>> import gpurare as gr
+    >>> round(gr.expected_value(gr.Pert(10, 30, 110)).value, 6)
+    40.0
+    """
+
+    low: float
+    mode: float
+    high: float
+    shape: float = 4.0
+
+    def __post_init__(self) -> None:
+        for name in ("low", "mode", "high"):
+            self._set(name, number_between(getattr(self, name), name, -math.inf))
+        self._set("shape", number_between(self.shape, "the shape of a Pert law"))
+        if not self.low <= self.mode <= self.high:
+            raise InputError(f"Pert needs low <= mode <= high, not {self.low:g}, {self.mode:g} and {self.high:g}")
+
+    def __repr__(self) -> str:
+        return self._written(*map(repr, (self.low, self.mode, self.high)), named_from=3)
+
+    def ingredients(self) -> tuple[Any, ...]:
+        if not (width := self.high - self.low):
+            return (self.low,)
+        shapes = (1 + self.shape * gap / width for gap in (self.mode - self.low, self.high - self.mode))
+        return (stats.beta(*shapes, loc=self.low, scale=width),)
+
+    def parameters(self) -> Hashable:
+        return ()
+
+    def combined(self, components: list[Components]) -> Components:
+        return components[0]

@@ -12,6 +12,7 @@ from gpurare.laws.calls import tolerant
 from gpurare.laws.components import Components, Piece
 from gpurare.laws.fit.sides import Function
 from gpurare.laws.fit.source import tabulate_density
+from gpurare.laws.payout import Payout
 
 _FIRST_RADIUS, _MOST_RADIUS = 64, 2**17  # past the second, half a step is 1e-5 of a power tail
 _LOG_NOTHING = -712.0
@@ -65,7 +66,11 @@ def _listed(distribution: Any) -> Components:
     components = Components(rest, values[logs > _LOG_NOTHING], np.exp(logs[logs > _LOG_NOTHING]), ends)
     if not abs((total := components.mass) - 1) < _UNSOUND:
         raise InputError(f"the probabilities of {name} add up to {total:.6g}, not 1")
-    return components._replace(error=_MASS_ERROR + abs(total - 1)).times(1 / total).shifted(shift)
+    return (
+        components._replace(error=_MASS_ERROR + abs(total - 1))
+        .times(1 / total)
+        .paid(Payout((0.0,), (shift,), (1.0, 1.0)))
+    )
 
 
 def _fingerprint(distribution: Any, components: Components) -> Floats:

@@ -119,7 +119,7 @@ class MixedLaw(Law):
         self, values: Floats, masses: Floats, smooth: SmoothLaw | None, ends: Floats, error: float = 0
     ) -> "MixedLaw":
         law = MixedLaw(self.name, values, masses, smooth, self.weight, (ends[0], ends[1]), self._error + error)
-        law.log_total = self.log_total
+        law.log_total, law.missing = self.log_total, self.missing
         return law
 
     def affine(self, factor: float, shift: float) -> "MixedLaw":

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpurare.core.arrays import Floats
 
+_WHOLE = 1e-9  # shares that add up to within this of 1 leave nothing
+
 
 class Payout(NamedTuple):
     """The function g with g(knots) = heights. `slopes` has one before the first knot, and one after each."""
@@ -16,10 +18,24 @@ class Payout(NamedTuple):
     slopes: tuple[float, ...]
 
     @classmethod
-    def layer(cls, limit: float, attachment: float) -> "Payout":
-        if math.isinf(limit):
-            return cls((attachment,), (0.0,), (0.0, 1.0))
-        return cls((attachment, attachment + limit), (0.0, limit), (0.0, 1.0, 0.0))
+    def tower(cls, layers: list[tuple[float, float, float]]) -> "Payout":
+        """The sum of layers, each with its limit, attachment and share."""
+        limits, attachments, shares = np.array(layers).T
+        tops = attachments + limits
+        knots = np.unique(np.append(attachments, tops[np.isfinite(tops)]))[:, None]
+        heights = np.where(knots >= tops, limits, (knots - attachments).clip(min=0.0)) @ shares
+        slopes = ((knots >= attachments) & (knots < tops)) @ shares
+        return cls(tuple(knots[:, 0].tolist()), tuple(heights.tolist()), (0.0, *slopes.tolist()))
+
+    @classmethod
+    def scaling(cls, factor: float) -> "Payout":
+        return cls((0.0,), (0.0,), (factor, factor))
+
+    def rest(self) -> "Payout":
+        """The function x - g(x)."""
+        slopes = tuple(0.0 if slope > 1 - _WHOLE else 1 - slope for slope in self.slopes)
+        rises = np.cumsum(np.append(0.0, np.diff(self.knots) * slopes[1:-1]))
+        return Payout(self.knots, tuple((self.knots[0] - self.heights[0] + rises).tolist()), slopes)
 
     @property
     def stretches(self) -> list[tuple[float, float, float]]:

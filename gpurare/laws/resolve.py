@@ -2,7 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import fields
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -45,6 +48,17 @@ class Composite:
         return True
 
 
+class NeedsSolver(InputError):
+    """A model stands for a law where nothing is there to tabulate it."""
+
+
+def _no_tabulator(model: Any) -> Components:
+    raise NeedsSolver(f"{describe(model):.60} is a total, which cannot be used here")
+
+
+_tabulator: ContextVar[Callable[[Any], Components]] = ContextVar("tabulator", default=_no_tabulator)
+
+
 class _Made(NamedTuple):
     key: Hashable  # equal for equal laws, and changed when a user's law is
     components: Components
@@ -64,9 +78,9 @@ def checked_law(value: Any, role: str) -> Any:
         if not abs(number := real_number(value, role)) < _LARGEST:
             raise InputError(f"{role} must be finite and below {_LARGEST:g} in size, not {number:g}")
         return number
-    if isinstance(value, Record) and not is_law(value):
-        raise InputError(f"{role} must be a law, and {value!r:.60} is a model")
-    if not isinstance(value, Composite):
+    if reason := getattr(value, "_no_law", None):
+        raise InputError(f"{role} must be a law or a model, but {reason}")
+    if not isinstance(value, Composite | Record):
         scipy_laws.check_distribution(value, role)
     return value
 
@@ -75,6 +89,8 @@ def checked_count(value: Any) -> Any:
     """`value`, with a number as an int."""
     if isinstance(value, Composite) and value.is_law:
         count_law_of(value)
+    elif isinstance(value, Record):
+        raise InputError(f"the count must be a number or a discrete law, and {value!r:.60} is a model")
     elif not scipy_laws.is_distribution(value):
         return whole_number(value, "the count", 0, MAX_COUNT)
     else:
@@ -95,11 +111,48 @@ def _made_of(value: Any) -> _Made:
         inner = [_made_of(law) for law in value.ingredients()]
         key = (type(value).__name__, value.parameters(), *(made.key for made in inner))
         return _Made(key, _remembered(key, inner, lambda: value.combined([made.components for made in inner])))
+    if isinstance(value, Record):
+        components = _tabulator.get()(value)
+        return _Made(("total", id(components)), components)
     if scipy_laws.is_discrete(value):
         components = discrete_components(value)
         return _Made(("listed", id(components)), components)
     components = scipy_laws.components_of(value)
     return _Made(components.pieces[0].law, components)
+
+
+@contextmanager
+def totals_by(tabulator: Callable[[Any], Components]) -> Iterator[None]:
+    """Lets models stand for laws. Their tables take a solver, which lies above this layer."""
+    token = _tabulator.set(tabulator)
+    try:
+        yield
+    finally:
+        _tabulator.reset(token)
+
+
+def _changeable(value: Any) -> Iterator[Any]:
+    """The SciPy distributions within a model. A user's own may be changed in place."""
+    if isinstance(value, Record | tuple):
+        for inner in value if isinstance(value, tuple) else (getattr(value, field.name) for field in fields(value)):
+            yield from _changeable(inner)
+    elif scipy_laws.is_distribution(value) and scipy_laws.parameters_of(value) is None:
+        yield value
+
+
+def remembered_total(model: Any, accuracy: Hashable, build: Callable[[], Components]) -> Components:
+    """`build()`, kept for as long as the model's laws stay the same."""
+    inner = [_made_of(law) for law in _changeable(model)]
+    found: Components = _remembered(
+        ("total", id(model), accuracy, *(made.key for made in inner)), (model, inner), build
+    )
+    return found
+
+
+def check_now(law: Any) -> None:
+    """Refuses a composite law that cannot be made. One of a total is left until it is used."""
+    with suppress(NeedsSolver):
+        _made_of(law)
 
 
 def components_of(value: Any) -> Components:

@@ -40,6 +40,8 @@ def _power_index(side: Side) -> float:
 class SmoothLaw(Law):
     """A law with no atoms, as a table on each side of its median."""
 
+    known_indices = (math.inf, math.inf)  # bounds on the right and left tail index, where a table may be too short
+
     def __init__(
         self, name: str, axes: tuple[Axis, Axis], panels: tuple[Panels, Panels], centre: float, breaks: Floats
     ):
@@ -68,6 +70,7 @@ class SmoothLaw(Law):
         law.name, law.log_total, law._errors, law._rows = self.name, self.log_total, self._errors, {}
         law.missing, law.breaks = self.missing, factor * self.breaks + shift
         law.table = LawTable(factor * centre + shift, moved(right, shift), moved(left, -shift))
+        law.known_indices = self.known_indices
         return law
 
     def reflected(self) -> "SmoothLaw":
@@ -76,6 +79,7 @@ class SmoothLaw(Law):
     @cached_property
     def _reflected(self) -> "SmoothLaw":
         law = self.affine(1.0, 0.0)
+        law.known_indices = self.known_indices[::-1]
         law.table, law._errors, law.breaks = self.table.reflected(), self._errors[::-1], -self.breaks
         return law
 
@@ -244,7 +248,7 @@ class SmoothLaw(Law):
 
     @cached_property
     def tail_index(self) -> float:
-        return _power_index(self.table.right)
+        return min(_power_index(self.table.right), self.known_indices[0])
 
     @cached_property
     def is_heavy(self) -> bool:

@@ -22,13 +22,16 @@ from gpurare.measures.contributions import contributions
 from gpurare.measures.mean import mean
 from gpurare.measures.quantile import values_at_risk
 from gpurare.measures.shortfall import shortfalls
+from gpurare.measures.tabulation import InnerTotals
 from gpurare.methods.base import Request
-from gpurare.models import Model, Portfolio
+from gpurare.models import Model, Portfolio, plain
 from gpurare.problems import lines_of, total_of
 from gpurare.problems.base import Facts, What
 
 TAIL, VALUE_AT_RISK, SHORTFALL, MEAN = "tail_probability", "value_at_risk", "expected_shortfall", "expected_value"
 CONTRIBUTION = "contribution"
+_UNSEEN = 0.01  # of the tolerance, that draws past an inner total's table may make up
+_USUAL_TERMS = 1000.0  # where a model does not say how many it has
 
 Measure = Callable[[Evaluator, list[float], float, int | None], list[Result]]  # at places, to an rtol or replicates
 _MEASURES: dict[str, Measure] = {
@@ -92,6 +95,25 @@ def _with_caveats(facts: Facts, quantity: str, places: list[float], results: lis
     return found
 
 
+def _needs(
+    quantity: str, places: list[float], results: list[Result], last: Evaluator, inner: InnerTotals
+) -> tuple[float, float]:
+    """How much of an inner total's left and right tail these answers can do without."""
+    share = _UNSEEN * inner.session.settings.rtol / getattr(last.facts, "terms", _USUAL_TERMS)
+    if quantity not in (TAIL, MEAN):
+        return min(places) * inner.session.settings.rtol, (1 - max(places)) * share
+    if quantity == MEAN and last.facts.mean is not None:
+        return 1.0, 1.0
+    unit = 1.0 if quantity == TAIL else last.facts.guess(1 / 2).spread or 1.0
+    # A value that is past the tables says only that they must be much deeper.
+    sizes = [
+        abs(r.value) / unit if r.has_value and r.value else inner.depth.right**2
+        for r in results
+        if r[:2] != (0, 0) or not r.has_value
+    ]
+    return 1.0, max(min(sizes, default=1.0) * share, inner.depth.right**3)
+
+
 def _answered(
     model: Any,
     quantity: str,
@@ -99,9 +121,17 @@ def _answered(
     session: Session,
     measure: Callable[[Evaluator, list[int]], list[Result]],
 ) -> list[Estimate]:
+    def work() -> tuple[list[Result], Evaluator]:
+        return by_first_that_meets(choose(model(), session), measure, len(places))
+
     try:
         with clock.limited_to(lambda: session.limit):
-            results, last = by_first_that_meets(choose(model(), session), measure, len(places))
+            inner = InnerTotals(session)
+            results, last = inner.deepening(
+                work,
+                lambda found: _needs(quantity, places, found[0], found[1], inner),
+                lambda found: any(r.status in (Status.SHORT, Status.LIMITED) for r in found[0]),
+            )
             results = _with_caveats(last.facts, quantity, places, results, session.settings.rtol)
     except clock.OutOfTime:
         name = getattr(session.settings.method, "name", "auto")
@@ -120,14 +150,18 @@ def estimates(model: Model, quantity: str, places: list[float], settings: Settin
     return _answered(lambda: model, quantity, places, Session(settings), measure)
 
 
+def has_parts(model: Any) -> bool:
+    return isinstance(plain(model), Portfolio)
+
+
 def shares_of(portfolio: Any, level: float, settings: Settings) -> dict[str | int, Estimate]:
     """Each part's share of the shortfall, by its name."""
-    if not isinstance(portfolio, Portfolio):
+    if not isinstance(portfolio := plain(portfolio), Portfolio):
         raise InputError(f"contributions are those of a Portfolio's parts, and {describe(portfolio):.60} is not one")
     names, lines = [name for name, _ in portfolio.parts], list[Any]()
 
     def total() -> Any:
-        lines.extend(lines_of(part) for _, part in portfolio.parts)
+        lines[:] = (lines_of(part) for _, part in portfolio.parts)
         return total_of([line for own in lines for line in own])
 
     def measure(evaluator: Evaluator, chosen: list[int]) -> list[Result]:

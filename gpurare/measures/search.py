@@ -174,7 +174,7 @@ class Search:
         found = [x for x in (*jumps.marked, *ends) if low < x <= high and self._rounds]
         if self.has_jumps and self.is_bracketed:
             middle = (low + high) / 2 if self._was_slow else self.scale.x(self._interpolated()[0])
-            found += [atom for atom in [jumps.nearest(low, high, middle)] if atom is not None]
+            found += [atom for atom in [jumps.places.nearest(low, high, middle)] if atom is not None]
         return next((atom for atom in found if atom not in self._atoms), None)
 
     def probes(self) -> list[Probe]:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum, StrEnum
 from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
@@ -19,6 +20,7 @@ Point = TypeVar("Point", float, Floats)
 EXACT = 1e-9  # a table look-up at least this accurate is reported as exact
 _TIE, _TIE_PER_TERM = 2.0**-44, 2.0**-54  # relative: the rounding in a decimal, and what each addition adds
 _LEAST_TIE = 1e-290
+MOST_ATOMS = 50_000  # on a lattice. With more, each is so light that a smooth table serves.
 
 
 def tie_width(threshold: Point, terms: float, cancelling: float = 0.0) -> Point:
@@ -67,34 +69,52 @@ class Mean(NamedTuple):
     error: float = 0.0
 
 
-AtomFinder = Callable[[float, float, float], float | None]  # from low, high and x: an atom near x in (low, high]
+class Places:
+    """Where a quantity's atoms may lie. This one knows of none."""
+
+    def nearest(self, low: float, high: float, x: float) -> float | None:
+        """One near x in (low, high]."""
+        return None
+
+    def within(self, low: float, high: float, floor: float) -> Floats:
+        """Those from `low` to `high`, or none if they are too many. It may leave out those lighter than `floor`."""
+        return np.empty(0)
 
 
-def no_atom(low: float, high: float, x: float) -> None:
-    return None
+@dataclass(frozen=True)
+class Lattice(Places):
+    """The multiples of `spacing`."""
 
+    spacing: float | None
 
-def on_lattice(spacing: float | None) -> AtomFinder:
-    """Finds the multiples of `spacing`."""
-
-    def nearest(low: float, high: float, x: float) -> float | None:
-        if spacing is None or not math.isfinite(x / spacing):
+    def nearest(self, low: float, high: float, x: float) -> float | None:
+        if self.spacing is None or not math.isfinite(x / self.spacing):
             return None
-        points = (tidy(spacing * (round(x / spacing) + step)) for step in (0, 1, -1))
+        points = (tidy(self.spacing * (round(x / self.spacing) + step)) for step in (0, 1, -1))
         return next((point for point in points if low < point <= high), None)
 
-    return nearest
+    def within(self, low: float, high: float, floor: float) -> Floats:
+        if self.spacing is None or not high - low < MOST_ATOMS * self.spacing:
+            return np.empty(0)
+        steps = range(math.floor(low / self.spacing), math.ceil(high / self.spacing) + 1)
+        return np.array([tidy(self.spacing * step) for step in steps])
 
 
-def among(values: Floats) -> AtomFinder:
-    """Finds the ascending `values`."""
+@dataclass(frozen=True)
+class Among(Places):
+    """Some ascending values."""
 
-    def nearest(low: float, high: float, x: float) -> float | None:
-        after = int(np.searchsorted(values, x))
-        inside = [point for point in map(tidy, values[max(after - 2, 0) : after + 2].tolist()) if low < point <= high]
+    values: Floats
+
+    def nearest(self, low: float, high: float, x: float) -> float | None:
+        after = int(np.searchsorted(self.values, x))
+        inside = [
+            point for point in map(tidy, self.values[max(after - 2, 0) : after + 2].tolist()) if low < point <= high
+        ]
         return min(inside, key=lambda point: abs(point - x), default=None)
 
-    return nearest
+    def within(self, low: float, high: float, floor: float) -> Floats:
+        return self.values[(self.values >= low) & (self.values <= high)]
 
 
 class Jumps(NamedTuple):
@@ -102,7 +122,7 @@ class Jumps(NamedTuple):
 
     marked: tuple[float, ...] = ()  # likely atoms, such as 0 for a sum that may have no terms
     largest: float = 0.0  # roughly a bound on the probability of any other value
-    nearest: AtomFinder = no_atom
+    places: Places = Places()
 
 
 class Caveats(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,12 +10,13 @@ from scipy.special import gammaln
 
 from gpurare.core import clock
 from gpurare.core.arrays import Floats, log_sum_exp, ragged_range
+from gpurare.core.cached import cached_property
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.counts import Counts
 from gpurare.laws.generating import Poisson
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import AtomFinder, among, on_lattice
+from gpurare.problems.base import Among, Lattice, Places
 
 FIRST_FLOOR = 1e-13  # lighter sums are dropped at first. That serves tails down to about 1e-6.
 _MOST_WORK = 2**20  # sums formed in one listing, which takes about 0.1 s
@@ -174,22 +175,33 @@ def _entropy(lines: Sequence[Line]) -> float:
     return total
 
 
-def atoms_of(lines: Sequence[Line]) -> AtomFinder:
-    """Finds the atoms of the lines' total: in a listing if one can be made, and else on their lattice."""
+class SumsOfAtoms(Places):
+    """The atoms of the lines' total: in a listing if one can be made, and else on their lattice."""
 
-    @cache
-    def finders() -> list[AtomFinder]:
-        spacings = [line.law.spacing for line in lines if line.law.values.any()]
-        lattice = on_lattice(None if None in spacings else spacing_of(np.array(spacings)))
+    def __init__(self, lines: Sequence[Line]):
+        self._lines = lines
+
+    def _listed(self, floor: float) -> Among | None:
         try:
-            groups = Listing(lines, FIRST_FLOOR).groups
+            groups = Listing(self._lines, floor).groups
         except TooManySums:
-            return [lattice]
+            return None
         alone = [atoms.values for atoms, rest in groups if all(count.low == 0 for _, count in rest)]
-        return [among(np.unique(np.concatenate([np.empty(0), *alone]))), lattice]
+        return Among(np.unique(np.concatenate([np.empty(0), *alone])))
 
-    def nearest(low: float, high: float, x: float) -> float | None:
-        found = (finder(low, high, x) for finder in finders())
-        return next((atom for atom in found if atom is not None), None)
+    @cached_property
+    def _likely(self) -> Places:
+        return self._listed(FIRST_FLOOR) or Places()
 
-    return nearest
+    @cached_property
+    def _lattice(self) -> Lattice:
+        spacings = [line.law.spacing for line in self._lines if line.law.values.any()]
+        return Lattice(None if None in spacings else spacing_of(np.array(spacings)))
+
+    def nearest(self, low: float, high: float, x: float) -> float | None:
+        found = self._likely.nearest(low, high, x)
+        return self._lattice.nearest(low, high, x) if found is None else found
+
+    def within(self, low: float, high: float, floor: float) -> Floats:
+        found = self._lattice.within(low, high, floor)
+        return found if len(found) else (self._listed(floor) or self._likely).within(low, high, floor)

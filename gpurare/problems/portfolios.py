@@ -29,7 +29,7 @@ from gpurare.problems.base import (
     What,
     tie_width,
 )
-from gpurare.problems.enumeration import atoms_of
+from gpurare.problems.enumeration import SumsOfAtoms
 from gpurare.problems.sums import LOG_NEGLIGIBLE, SumProblem, log_low_guess, sure_above
 
 _PLANNING = 15_000  # what it costs to plan a line's strata, as draws in each replicate of a survey
@@ -82,7 +82,7 @@ class PortfolioProblem(Problem):
     def jumps(self) -> Jumps:
         zeros = [1 - line.chance_of_any for line in self.lines]
         largest = math.prod(line.largest_atom + zero for line, zero in zip(self.lines, zeros, strict=True))
-        return Jumps((0.0,) * (math.prod(zeros) > 0), largest - math.prod(zeros), atoms_of(self.lines))
+        return Jumps((0.0,) * (math.prod(zeros) > 0), largest - math.prod(zeros), SumsOfAtoms(self.lines))
 
     @cached_property
     def _cancelling(self) -> float:

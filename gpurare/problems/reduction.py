@@ -14,8 +14,9 @@ from gpurare.laws.derived import difference, integrated_tail, scaled
 from gpurare.laws.generating import Poisson
 from gpurare.laws.law import Law
 from gpurare.laws.resolve import Composite, count_law_of, describe, is_law, law_of
-from gpurare.models import KINDS_OF_MODEL, Maximum, Portfolio, Queue, Ruin, Sum
+from gpurare.models import KINDS_OF_MODEL, Largest, Maximum, Portfolio, Queue, Ruin, Sum, plain
 from gpurare.problems.base import Problem, tie_width
+from gpurare.problems.largest import LargestTerm
 from gpurare.problems.lattice_walks import ladder_sum
 from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.ruin import RuinProblem
@@ -101,7 +102,7 @@ def _ruin_within(claims: Law, interarrival: Any, rate: float, time: float) -> Pr
 
 def lines_of(part: Any) -> list[SumProblem]:
     """The sums that a portfolio or a part of one adds up, less those that are always 0."""
-    if isinstance(part, Portfolio):
+    if isinstance(part := plain(part), Portfolio):
         return [line for _, inner in part.parts for line in lines_of(inner)]
     clock.check()
     law, count = (part.increment, part.count) if isinstance(part, Sum) else (part, 1)
@@ -127,7 +128,19 @@ def total_of(lines: list[SumProblem]) -> SumProblem | PortfolioProblem:
     return lines[0] if lines else SumProblem(law_of(0.0), CountLaw.fixed(0))
 
 
+def _terms_of(part: Any) -> list[tuple[Law, CountLaw]]:
+    if isinstance(part := plain(part), Portfolio):
+        return [pair for _, inner in part.parts for pair in _terms_of(inner)]
+    law, count = (part.increment, count_law_of(part.count)) if isinstance(part, Sum) else (part, CountLaw.fixed(1))
+    return [(law_of(law), count)] if count.mean else []
+
+
+def largest_of(model: Largest) -> LargestTerm:
+    return LargestTerm(tuple(_terms_of(model.model)))
+
+
 def problem_of(model: Any) -> Problem:
+    model = plain(model)
     if isinstance(model, Portfolio):
         return total_of(_pooled(lines_of(model)))
     if isinstance(model, Sum):

@@ -10,7 +10,7 @@ from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL, LARGEST_LOG, TINY
 from gpurare.laws.law import Law
 from gpurare.laws.mixed import spacing_of
-from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Point, Problem, What, on_lattice, tie_width
+from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Lattice, Point, Problem, What, tie_width
 from gpurare.problems.sums import guess_for_terms, repeats_largest
 
 _TILTS = np.geomspace(1e-4, 1e3, 60)  # over the typical cost
@@ -68,7 +68,7 @@ class RuinProblem(Problem):
     def jumps(self) -> Jumps:
         if not (largest := (1 - self.gain.weight) * (1 - self.cost.weight)):
             return Jumps((0.0,))
-        return Jumps((0.0,), largest, on_lattice(spacing_of(np.append(self.gain.values, self.cost.values))))
+        return Jumps((0.0,), largest, Lattice(spacing_of(np.append(self.gain.values, self.cost.values))))
 
     @property
     def laws(self) -> tuple[Law, ...]:

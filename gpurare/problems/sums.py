@@ -29,7 +29,7 @@ from gpurare.problems.base import (
     What,
     tie_width,
 )
-from gpurare.problems.enumeration import atoms_of
+from gpurare.problems.enumeration import SumsOfAtoms
 
 LOG_NEGLIGIBLE = -25.0  # of the answer: counts rarer than this are dropped, and charged to the error
 _LOG_UNDERFLOW = -700.0
@@ -145,7 +145,7 @@ class SumProblem(Problem):
     @cached_property
     def jumps(self) -> Jumps:
         may_be_zero = self.count.empty > 0 or 0 in self.law.values
-        return Jumps((0.0,) * may_be_zero, self.largest_atom, atoms_of((self,)))
+        return Jumps((0.0,) * may_be_zero, self.largest_atom, SumsOfAtoms((self,)))
 
     def rests_on_data(self, thresholds: Floats, tails: Floats) -> Bools:
         is_past = (tails == 0) & (thresholds >= self.support[1]) & (self.support[1] > 0)
@@ -155,6 +155,10 @@ class SumProblem(Problem):
     def caveats(self) -> Caveats:
         missing = min(self.count.mean * self.law.missing, 1.0) if self.law.missing else 0.0
         return Caveats(missing, None, self.rests_on_data if self.law.largest_observation else None)
+
+    @property
+    def terms(self) -> float:
+        return max(self.count.mean, 1.0)
 
     @property
     def lines(self) -> tuple["SumProblem", ...]:

@@ -12,7 +12,7 @@ from gpurare.core.cached import cached_property
 from gpurare.core.limits import DEFAULT_RTOL
 from gpurare.laws.derived import integrated_tail
 from gpurare.laws.law import Law
-from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Mean, Point, Problem, What, on_lattice
+from gpurare.problems.base import Caveats, Estimand, Guess, Jumps, Kind, Lattice, Mean, Point, Problem, What
 from gpurare.problems.sums import SumProblem, guess_for_terms, nudged_for, repeats_largest
 
 _APPROXIMATION_STEPS = 256
@@ -47,7 +47,7 @@ class WalkProblem(Problem):
             return self.equal_sum.jumps._replace(marked=(0.0,))
         if not self.has_atoms or (law := self.make_law()).values[-1] <= 0:
             return Jumps((0.0,))
-        return Jumps((0.0,), 1 - law.weight, on_lattice(law.spacing))
+        return Jumps((0.0,), 1 - law.weight, Lattice(law.spacing))
 
     @property
     def caveats(self) -> Caveats:

@@ -16,9 +16,10 @@ from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.core.quiet import quietly
 from gpurare.core.remarks import collected, remark
 from gpurare.errors import InputError
-from gpurare.laws.composite import Empirical, Mixture, Splice, Truncated
+from gpurare.laws.composite import Empirical, Mixture, Pert, ScaledLaw, Splice, Truncated
+from gpurare.laws.matching import matching
 from gpurare.laws.resolve import Composite
-from gpurare.models import KINDS_OF_MODEL, Layer, Maximum, Model, Portfolio, Queue, Ruin, Sum
+from gpurare.models import KINDS_OF_MODEL, Largest, Layer, Maximum, Model, Net, Portfolio, Queue, Ruin, Sum
 from gpurare.text import commas
 from gpurare.text.files import content
 
@@ -26,7 +27,22 @@ _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
-_OURS = (Sum, Maximum, Queue, Ruin, Layer, Portfolio, Truncated, Mixture, Splice, Empirical)
+_OURS = (
+    Sum,
+    Maximum,
+    Queue,
+    Ruin,
+    Layer,
+    Net,
+    Largest,
+    Portfolio,
+    Truncated,
+    Mixture,
+    Splice,
+    Empirical,
+    Pert,
+    matching,
+)
 _READERS = (Empirical,)
 _FILES = ""  # the key of the `DataFiles` among the names, which no text can spell
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
@@ -177,6 +193,8 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
 def _arithmetic(node: ast.BinOp | ast.UnaryOp, names: Mapping[str, Any]) -> Any:
     sides = (node.left, node.right) if isinstance(node, ast.BinOp) else (node.operand,)
     operands = [_value(side, names) for side in sides]
+    if isinstance(node.op, ast.Mult | ast.Div | ast.Sub):  # SciPy's classic laws have no arithmetic of their own
+        operands = [ScaledLaw(own, 1.0) if hasattr(own, "dist") else own for own in operands]
     try:
         if not any(isinstance(operand, list) for operand in operands):
             return _OPERATORS[type(node.op)](*operands)
@@ -188,7 +206,7 @@ def _arithmetic(node: ast.BinOp | ast.UnaryOp, names: Mapping[str, Any]) -> Any:
         pass
     raise InputError(
         f"{_shown(node)} is not arithmetic on numbers; "
-        "shift and scale a law with loc and scale, and add laws with Portfolio"
+        "shift a law with loc, scale it with a number, and add laws with Portfolio"
     )
 
 

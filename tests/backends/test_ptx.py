@@ -118,7 +118,10 @@ def test_a_gpu_out_of_memory_hands_the_run_to_the_cpu_unless_it_was_named(driver
 def test_an_unusable_gpu_is_mentioned_once_with_the_compilers_error(edited, eager, caplog):
     edited("constexpr int kWarp = 32;", "#warning harmless\nconstexpr int kWarp = no_such_name;")
     with caplog.at_level(logging.WARNING, "gpurare"):
-        assert [gr.tail_probability(MODEL, 200, method="banded", rtol=0.05, rng=1).backend for _ in range(2)] == ["cpu", "cpu"]
+        assert [gr.tail_probability(MODEL, 200, method="banded", rtol=0.05, rng=1).backend for _ in range(2)] == [
+            "cpu",
+            "cpu",
+        ]
     (message,) = caplog.messages
     assert 'error: identifier "no_such_name" is undefined' in message
 
