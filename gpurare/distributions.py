@@ -24,7 +24,7 @@ from gpurare.measures.tabulation import Depth, InnerTotals, solvers_of, tabulate
 from gpurare.models import Model
 from gpurare.problems.base import rounded_up, tie_width
 
-_FINER = {False: 0.1, True: 0.3}  # a table's tolerance over `rtol`, by whether it is simulated
+_FINER = {False: 0.04, True: 0.3}  # a table's tolerance over `rtol`, by whether it is simulated
 _DENSITY_GAIN = 10.0  # how much less well a table's slope is known than its values
 _SIMULATED_DEPTH = Depth(1e-3, 1e-8)  # each further power of ten costs a run
 _MARGIN = 0.1  # by which a table is deeper than what is read from it
@@ -58,7 +58,7 @@ class Distribution(Multiplies, Composite):
         self._table()
 
     def _begin(self, settings: Settings) -> None:
-        self._settings, self._depth, self._is_simulated = settings, Depth(), False
+        self._settings, self._extent, self._is_simulated = settings, Depth(), False
         self._made: tuple[Components, Law] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,18 +77,18 @@ class Distribution(Multiplies, Composite):
             return components_of(self.model)
         evaluators = list(solvers_of(self.model, session)) or list(choose(self.model, session))[-1:]
         if evaluators[0].is_random and not self._is_simulated:
-            self._is_simulated, self._depth = True, _SIMULATED_DEPTH
+            self._is_simulated, self._extent = True, _SIMULATED_DEPTH
         return tabulated(
-            describe(self.model), evaluators, _FINER[self._is_simulated] * session.settings.rtol, self._depth
+            describe(self.model), evaluators, _FINER[self._is_simulated] * session.settings.rtol, self._extent
         )
 
     def _table(self) -> tuple[Components, Law]:
         if self._made is None:
             session = Session(self._settings)
-            inner = InnerTotals(session, Depth().reaching(*self._depth))
+            inner = InnerTotals(session, Depth().reaching(*self._extent))
             try:
                 with clock.limited_to(lambda: session.limit):
-                    components = inner.deepening(lambda: self._tabulated(session), lambda _: (1.0, 1.0))
+                    components = inner.repeating(lambda: self._tabulated(session))
             except clock.OutOfTime:
                 raise InputError(
                     "max_seconds ran out before the distribution was tabulated: raise it, or rtol"
@@ -103,14 +103,14 @@ class Distribution(Multiplies, Composite):
         while True:
             law = self._table()[1]
             wanted = [p * _MARGIN for p in needs(law)]
-            wanted = [max(p, own**3, MIN_PROBABILITY) for p, own in zip(wanted, self._depth, strict=True)]
-            if all(p >= own for p, own in zip(wanted, self._depth, strict=True)):
+            wanted = [max(p, own**3, MIN_PROBABILITY) for p, own in zip(wanted, self._extent, strict=True)]
+            if all(p >= own for p, own in zip(wanted, self._extent, strict=True)):
                 return law
-            self._depth, self._made = (
+            self._extent, self._made = (
                 Depth(
                     *(
                         min(own, max(p * _MARGIN**2, MIN_PROBABILITY)) if p < own else own
-                        for p, own in zip(wanted, self._depth, strict=True)
+                        for p, own in zip(wanted, self._extent, strict=True)
                     )
                 ),
                 None,
@@ -234,12 +234,12 @@ class Distribution(Multiplies, Composite):
             value, errors = variance(law)
             lacking = [error > self._settings.rtol * value for error in errors[1:]]
             deeper = [
-                max(own**2, MIN_PROBABILITY) if lacks else own for own, lacks in zip(self._depth, lacking, strict=True)
+                max(own**2, MIN_PROBABILITY) if lacks else own for own, lacks in zip(self._extent, lacking, strict=True)
             ]
-            if Depth(*deeper) == self._depth or (self._is_simulated and self._depth.right < _SIMULATED_DEPTH.right):
+            if Depth(*deeper) == self._extent or (self._is_simulated and self._extent.right < _SIMULATED_DEPTH.right):
                 self._doubt(np.array([sum(errors) / value / 2 if 0 < value < math.inf else 0.0]), "std")
                 return law.scale * math.sqrt(value)
-            self._depth, self._made = Depth(*deeper), None
+            self._extent, self._made = Depth(*deeper), None
 
     def support(self) -> tuple[float, float]:
         """The least and the largest value."""

@@ -50,11 +50,15 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
 
 
 def by_first_that_meets(
-    evaluators: Iterator[Evaluator], measure: Callable[[Evaluator, list[int]], list[Result]], count: int
+    evaluators: Iterator[Evaluator],
+    measure: Callable[[Evaluator, list[int]], list[Result]],
+    count: int,
+    is_left: Callable[[list[Result], Evaluator], bool],
 ) -> tuple[list[Result], Evaluator]:
     """Answers `count` questions, each by one evaluator throughout. Also returns the last that was tried.
 
-    `measure` answers the questions at some places. Those that fall short start again with the next evaluator.
+    `measure` answers the questions at some places. Those that fall short start again with the next evaluator,
+    unless the caller says that the work `is_left` there.
     """
     found: dict[int, Result] = {}
     for evaluator in evaluators:
@@ -62,6 +66,8 @@ def by_first_that_meets(
         if places := [k for k in open_ if k not in found or evaluator.may_improve(found[k])]:
             for k, result in zip(places, measure(evaluator, places), strict=True):
                 found[k] = better(found[k], result) if k in found else result
+        if is_left([found[k] for k in range(count)], evaluator):
+            break
         if all(result.status in (Status.MET, Status.TOO_SMALL) for result in found.values()):
             break
         if evaluator.session.expired and all(result.status is not Status.DECLINED for result in found.values()):

@@ -109,7 +109,7 @@ def _needs(
     sizes = [
         abs(r.value) / unit if r.has_value and r.value else inner.depth.right**2
         for r in results
-        if r[:2] != (0, 0) or not r.has_value
+        if (r[:2] != (0, 0) or not r.has_value) and r.status is not Status.DECLINED
     ]
     return 1.0, max(min(sizes, default=1.0) * share, inner.depth.right**3)
 
@@ -121,16 +121,19 @@ def _answered(
     session: Session,
     measure: Callable[[Evaluator, list[int]], list[Result]],
 ) -> list[Estimate]:
-    def work() -> tuple[list[Result], Evaluator]:
-        return by_first_that_meets(choose(model(), session), measure, len(places))
+    inner = InnerTotals(session)
+
+    def starts_again(results: list[Result], last: Evaluator) -> bool:
+        """Whether better tables of the inner totals are called for. They come before any slower evaluator."""
+        if not inner.uses or session.expired:
+            return False
+        is_short = any(result.status in (Status.SHORT, Status.LIMITED) for result in results)
+        return inner.is_improved_for(*_needs(quantity, places, results, last, inner), is_short)
 
     try:
         with clock.limited_to(lambda: session.limit):
-            inner = InnerTotals(session)
-            results, last = inner.deepening(
-                work,
-                lambda found: _needs(quantity, places, found[0], found[1], inner),
-                lambda found: any(r.status in (Status.SHORT, Status.LIMITED) for r in found[0]),
+            results, last = inner.repeating(
+                lambda: by_first_that_meets(choose(model(), session), measure, len(places), starts_again)
             )
             results = _with_caveats(last.facts, quantity, places, results, session.settings.rtol)
     except clock.OutOfTime:

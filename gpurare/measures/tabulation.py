@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from gpurare.methods.base import Request
 from gpurare.problems.base import Facts, What
 
 _CRUMBS = 1e-9  # of probability, in atoms too light to have been listed, that no table is made of
+Found = TypeVar("Found")
+
 _MOST_STEPS, _STEP = 400, 2.0  # outwards from a guess, to where the tail is small enough
 _SURELY = 4.0  # errors above 0, from which a jump is an atom and what the atoms leave is a smooth part
 _ROUNDING = 1e-13  # relative, of a difference of tails
@@ -198,27 +200,23 @@ class InnerTotals:
 
         return remembered_total(model, (rtol, self.depth), build)
 
-    def deepening(
-        self,
-        work: Callable[[], Any],
-        needs: Callable[[Any], tuple[float, float]],
-        is_short: Callable[[Any], bool] = lambda _: False,
-    ) -> Any:
-        """The result of `work`, with tables as deep as that result `needs` on the left and on the right."""
+    def is_improved_for(self, left: float, right: float, is_short: bool) -> bool:
+        """Makes the tables as deep as an answer needs, or else finer if it fell short. Says whether they changed."""
+        before = self.depth, self._finer
+        self.depth = self.depth.reaching(left, right)
+        self._finer = _FINER[-1] if is_short and self.depth == before[0] else self._finer
+        return (self.depth, self._finer) != before
+
+    def repeating(self, work: Callable[[], Found]) -> Found:
+        """The result of `work`, which is done again whenever it has improved the tables or found them too shallow."""
         while True:
-            with totals_by(self):
-                try:
+            before = self.depth, self._finer
+            try:
+                with totals_by(self):
                     found = work()
-                except Unresolved:
-                    if not self.uses or self.depth.right <= MIN_PROBABILITY:
-                        raise
-                    self.depth = self.depth.reaching(right=self.depth.right**2)
-                    continue
-            if not self.uses or self.session.expired:
-                return found
-            if (deeper := self.depth.reaching(*needs(found))) != self.depth:
-                self.depth = deeper
-            elif self._finer != _FINER[-1] and is_short(found):
-                self._finer = _FINER[-1]
-            else:
+            except Unresolved:
+                if not (self.uses and self.is_improved_for(1.0, self.depth.right**2, False)):
+                    raise
+                continue
+            if (self.depth, self._finer) == before:
                 return found

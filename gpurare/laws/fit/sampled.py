@@ -24,6 +24,7 @@ _HALVING = 4.0  # what halving an interval gains at least, but at a kink; a smoo
 _NOISE = 3.0  # errors of the values, within which a miss shows nothing
 _NARROWEST, _LAST_GAP = 1e-9, 0.02  # of an interval; and of the gap to the first unsound point, relative
 _BULK = 0.02  # of the tolerance, near the median: errors there add up over the terms of a sum
+_STANDING_OUT = 5.0
 _FLAT = 1e-13  # a fall in the log tail that is only rounding
 _STEEPEST = 2.0  # a slope over its interval's, or the reverse: within this a cubic has a smooth inverse
 _ZOOMS, _ZOOM_POINTS = 6, 7
@@ -105,6 +106,12 @@ class _Side:
             self._add(np.unique(new))
         if len(self.z) < 2:
             return None
+        # The last interval's slope goes on past the table, so its fall must stand out from the noise.
+        kept = np.append(np.flatnonzero(self.logs[:-1] - self.logs[-1] > _STANDING_OUT * self.noise[-1]), -1)
+        if len(kept) > 1:
+            self.z, self.logs, self.noise, self.misses = (
+                own[kept] for own in (self.z, self.logs, self.noise, self.misses)
+            )
         k, t = (
             np.arange(len(self.z) - 1).repeat(2)[:, None],
             np.tile([piecewise.NODES, 1 + piecewise.NODES], (len(self.z) - 1, 1)) / 2,
