@@ -20,19 +20,44 @@ if TYPE_CHECKING:
     from gpurare.estimation.results import Curve, Estimate
     from gpurare.laws.composite import Empirical, Mixture, Pert, Splice, Truncated
     from gpurare.laws.matching import matching
-    from gpurare.models import Largest, Layer, Maximum, Net, Portfolio, Queue, Ruin, Sum
+    from gpurare.models import (
+        ClaytonCopula,
+        Dependent,
+        Events,
+        FrankCopula,
+        GaussianCopula,
+        GumbelCopula,
+        Largest,
+        Layer,
+        Loans,
+        Maximum,
+        Net,
+        Portfolio,
+        Queue,
+        Ruin,
+        SharedFrequency,
+        StudentTCopula,
+        Sum,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "BackendError",
+    "ClaytonCopula",
     "Curve",
+    "Dependent",
     "Distribution",
     "Empirical",
     "Estimate",
+    "Events",
+    "FrankCopula",
+    "GaussianCopula",
+    "GumbelCopula",
     "InputError",
     "Largest",
     "Layer",
+    "Loans",
     "Maximum",
     "Mixture",
     "Net",
@@ -40,7 +65,9 @@ __all__ = [
     "Portfolio",
     "Queue",
     "Ruin",
+    "SharedFrequency",
     "Splice",
+    "StudentTCopula",
     "Sum",
     "Truncated",
     "contributions",
@@ -70,7 +97,25 @@ _HOMES = {
     ),
     "gpurare.estimation.results": ("Curve", "Estimate"),
     "gpurare.laws.composite": ("Pert", "Empirical", "Mixture", "Splice", "Truncated"),
-    "gpurare.models": ("Largest", "Net", "Layer", "Maximum", "Portfolio", "Queue", "Ruin", "Sum"),
+    "gpurare.models": (
+        "Dependent",
+        "Events",
+        "Loans",
+        "GaussianCopula",
+        "StudentTCopula",
+        "ClaytonCopula",
+        "GumbelCopula",
+        "FrankCopula",
+        "SharedFrequency",
+        "Largest",
+        "Net",
+        "Layer",
+        "Maximum",
+        "Portfolio",
+        "Queue",
+        "Ruin",
+        "Sum",
+    ),
 }
 
 

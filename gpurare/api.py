@@ -9,8 +9,9 @@ from gpurare.core.limits import is_sequence, real_number, real_numbers
 from gpurare.errors import AccuracyWarning, InputError
 from gpurare.estimation.results import Curve, Estimate
 from gpurare.execution.settings import Options, Settings, takes_options
-from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates, shares_of
-from gpurare.models import Model, Portfolio
+from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
+from gpurare.measures.shares import shares_of
+from gpurare.models import Model
 
 
 def _warned(found: list[Estimate]) -> list[Estimate]:
@@ -31,7 +32,7 @@ def tail_probability(model: Model, threshold: float, **options: Unpack[Options])
     Parameters
     ----------
     model : model
-        A `Sum`, `Portfolio`, `Layer`, `Maximum`, `Queue` or `Ruin`, or one of gpurare's laws.
+        Any of gpurare's models, such as a `Sum`, or one of its laws.
     threshold : float
         An outcome that equals it does not count.
     method : str or method object
@@ -214,24 +215,24 @@ def expected_value(model: Model, **options: Unpack[Options]) -> Estimate:
 
 
 @takes_options
-def contributions(portfolio: Portfolio, level: float, **options: Unpack[Options]) -> dict[str | int, Estimate]:
+def contributions(portfolio: Model, level: float, **options: Unpack[Options]) -> dict[str | int, Estimate]:
     """Each part's share of the expected shortfall: E[part | total > VaR].
 
     An atom at the value at risk is weighted as in the shortfall, so the shares add up to it.
 
     Parameters
     ----------
-    portfolio : Portfolio
-        Of independent parts.
+    portfolio : Portfolio, Dependent, Events or Loans
+        A table's parts are its rows.
     level : float
         That of the shortfall.
     **options
-        Those of `tail_probability`. `rtol` holds for each share.
+        Those of `tail_probability`. `rtol` holds for each share of a portfolio, and for the total of a table's.
 
     Returns
     -------
     dict of Estimate
-        By each part's name, or its position if it has none.
+        By each part's name or id, or its position if it has none.
 
     Examples
     --------

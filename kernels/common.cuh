@@ -2,6 +2,7 @@
 #include "lanes.cuh"
 #include "philox.cuh"
 #include "tables.cuh"
+#include "charts.cuh"
 #include "bands.cuh"
 #include "singles.cuh"
 #include "schedules/launch.cuh"
@@ -9,4 +10,5 @@
 #include "schedules/walks.cuh"
 #include "schedules/particles.cuh"
 #include "schedules/lines.cuh"
+#include "schedules/factors.cuh"
 #include "payoff.cuh"

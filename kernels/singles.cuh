@@ -41,16 +41,22 @@ struct SingleSampler {
   }
 
   // As a signed number, a half is small in both tails. Its float's sign, exponent and five more bits pick a cubic.
+  DEVICE static Quads row_of(Twin bits) { return Quads(bits >> 14 & both(0x23ff0)); }
+
+  DEVICE Duo cubic(const Quads& row, Twin bits) const {
+    Duo c[4];
+    load_quads(rows, row, c);
+    const Duo t = from_bits((bits & both(0x3ffff)) | both(0x3f800000)) + duo(-1.0f);
+    return fused(fused(fused(c[3], t, c[2]), t, c[1]), t, c[0]);
+  }
+
+  DEVICE Duo at(Twin w) const { return cubic(row_of(bits_of(to_duo(w))), bits_of(to_duo(w))); }
+
   DEVICE void draw(const Twin (&w)[4], Group& g) const {
     Quads row[4];
     Twin bits[4];
-    UNROLL for (int i = 0; i < 4; ++i) bits[i] = bits_of(to_duo(w[i])), row[i] = Quads(bits[i] >> 14 & both(0x23ff0));
-    UNROLL for (int i = 0; i < 4; ++i) {
-      Duo c[4];
-      load_quads(rows, row[i], c);
-      const Duo t = from_bits((bits[i] & both(0x3ffff)) | both(0x3f800000)) + duo(-1.0f);
-      g.x[i] = fused(fused(fused(c[3], t, c[2]), t, c[1]), t, c[0]), g.tail[i] = w[i];
-    }
+    UNROLL for (int i = 0; i < 4; ++i) bits[i] = bits_of(to_duo(w[i])), row[i] = row_of(bits[i]);
+    UNROLL for (int i = 0; i < 4; ++i) g.x[i] = cubic(row[i], bits[i]), g.tail[i] = w[i];
   }
 
   template <class K> DEVICE auto cold_term(const K& k, Word half, Word more) const {

@@ -12,6 +12,7 @@ from gpurare.core.native import numpy_only
 from gpurare.core.plan import Kernel, Schedule, Stratum
 from gpurare.core.stream import Stream
 
+_WARP = 32  # lanes, which may share a replicate
 _CHUNKS = 16  # of a middling range, so that threads finish together
 Checkpoint = Callable[[], None]  # called often; raises to abandon the range
 
@@ -34,6 +35,8 @@ class Range(NamedTuple):
         kernel = self.stratum.kernel
         if kernel.schedule is Schedule.SUMS:
             return math.inf
+        if kernel.schedule is Schedule.FACTORS:
+            return self.size * _WARP
         return self.size * (kernel.subgroup[0] if kernel.schedule is Schedule.PARTICLES else 1)
 
 

@@ -15,6 +15,7 @@ _TILE_WARPS, _SLICE_WORDS, _WALK_WORDS, _PARTICLE_WORDS = 16, 4, 8, 4
 _TEAMS_PER_PROCESSOR = 2  # that run at once
 _WAVES = 4  # of teams in a launch of sums, so that the last to finish hold up little
 _LEAST_TEAM_WORK = 2**14  # draws: with fewer, a team spends its time starting
+_FACTOR_WARPS = 4  # in a team, whose shared memory must stay below 48 KB
 _LONG = 512  # draws in a replicate that a warp shares, and so can take alone
 _STEP_COST = 8  # draws, in the dearest step of a walk
 _MOST_WALK_STEPS, _MOST_PARTICLE_STEPS = 2**15, 2**12  # in a round: each waits for the last, however idle the device
@@ -96,7 +97,24 @@ def _particles(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     return found
 
 
-_BY_SCHEDULE = {Schedule.SUMS: _sums, Schedule.WALKS: _walks, Schedule.PARTICLES: _particles}
+def _factors(spans: Sequence[Range], machine: Machine) -> list[Layout]:
+    """Small teams, since each warp has its own shared memory. Few long replicates get a warp each."""
+    if not machine.processors:
+        return [Layout(1, machine.warp)] * len(spans)
+    most_teams, found = machine.processors * _TEAMS_PER_PROCESSOR * _WAVES, []
+    for span in spans:
+        share = min(_ceil(span.size, most_teams * _FACTOR_WARPS), WARP) if span.stratum.cost > _LONG else WARP
+        teams, words = min(_ceil(span.size, share * _FACTOR_WARPS), most_teams), vars(span.stratum.kernel)["warp_words"]
+        found.append(Layout(teams, _FACTOR_WARPS * WARP, _FACTOR_WARPS * words, warp_share=share))
+    return found
+
+
+_BY_SCHEDULE = {
+    Schedule.FACTORS: _factors,
+    Schedule.SUMS: _sums,
+    Schedule.WALKS: _walks,
+    Schedule.PARTICLES: _particles,
+}
 
 
 def layouts(spans: Sequence[Range], machine: Machine) -> list[Layout]:

@@ -17,7 +17,6 @@ from gpurare.errors import BackendError, InputError
 from gpurare.estimation.results import Estimate, with_warnings
 from gpurare.execution.session import TooMuchWork
 from gpurare.execution.settings import PRECISIONS, SEED_LIMIT, Settings
-from gpurare.laws.composite import Empirical
 from gpurare.laws.resolve import NeedsSolver, count_law_of
 from gpurare.measures.answers import MEAN, SHORTFALL, TAIL, VALUE_AT_RISK, checked_level, estimates
 from gpurare.models import Largest, Sum, uncovered
@@ -45,7 +44,7 @@ class Job(NamedTuple):
     replicates: int | None
     seed: int
     warnings: tuple[str, ...] = ()  # about how the row was read
-    data: tuple[tuple[Any, Empirical], ...] = ()  # what the model's files held
+    data: tuple[tuple[Any, Any], ...] = ()  # what the model's files held
     precision: str = "auto"
 
     @property

@@ -29,6 +29,7 @@ def _model_or_parts(command: argparse.ArgumentParser, has_parts: bool) -> None:
     command.add_argument(
         "--parts", metavar="FILE", help="in place of the model: a portfolio, with a name and a model in each row"
     )
+    command.add_argument("--dependence", metavar="COPULA", help='joins the parts, such as "GaussianCopula(0.3)"')
     command.add_argument("--encoding", help="of a parts or data file that is neither Unicode nor Windows-1252")
     command.add_argument("--sheet", help="of a workbook with parts or data on several")
 

@@ -28,9 +28,9 @@ from gpurare.measures.answers import (
     VALUE_AT_RISK,
     checked_level,
     estimates,
-    has_parts,
-    shares_of,
 )
+from gpurare.measures.shares import has_parts, shares_of
+from gpurare.models import Dependent
 from gpurare.plot import matplotlib_module, plot_shares
 from gpurare.text.expression import DataFiles, Reading, read_model
 from gpurare.text.json_lines import json_line
@@ -70,8 +70,13 @@ def _options(arguments: Namespace) -> Iterator[dict[str, Any]]:
 
 def _model(arguments: Namespace) -> Reading:
     if arguments.parts is None:
-        return read_model(arguments.model, files=DataFiles(sheet=arguments.sheet, encoding=arguments.encoding))
-    return read_register(Path(arguments.parts), arguments.encoding, arguments.sheet)
+        found = read_model(arguments.model, files=DataFiles(sheet=arguments.sheet, encoding=arguments.encoding))
+    else:
+        found = read_register(Path(arguments.parts), arguments.encoding, arguments.sheet)
+    if arguments.dependence is None:
+        return found
+    joined: Any = read_model(arguments.dependence, may_be_law=True)
+    return Reading(Dependent(found.model, joined.model), found.warnings + joined.warnings)
 
 
 def _show(found: list[Estimate], as_json: bool, part: str | int | None = None) -> None:

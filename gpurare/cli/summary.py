@@ -11,6 +11,7 @@ from gpurare.distributions import Distribution
 from gpurare.estimation.results import Curve, Estimate, aligned, with_error
 from gpurare.execution.settings import Settings
 from gpurare.measures.answers import MEAN, SHORTFALL, VALUE_AT_RISK, estimates
+from gpurare.models import Dependent, Events, Largest, Portfolio, SharedFrequency, plain, reduced
 from gpurare.text.numerals import Numerals
 
 _PERIODS = [2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0, 250.0, 500.0, 1000.0]
@@ -27,6 +28,16 @@ def periods_of(texts: list[str] | None) -> list[float]:
     ] or _PERIODS
 
 
+def _has_events(model: Any) -> bool:
+    """Whether it has an event table, and terms that are independent given any shared frequency."""
+    if isinstance(model := plain(model), Dependent):
+        return isinstance(model.dependence, SharedFrequency) and _has_events(model.of)
+    parts = [part for _, part in model.parts] if isinstance(model, Portfolio) else []
+    return isinstance(model, Events) or (
+        any(map(_has_events, parts)) and not any(isinstance(reduced(part), Dependent) for part in parts)
+    )
+
+
 class Summary(NamedTuple):
     mean: Estimate
     std: float
@@ -38,6 +49,11 @@ class Summary(NamedTuple):
     def of(cls, model: Any, periods: list[float], options: dict[str, Any]) -> "Summary":
         settings, levels = Settings.checked(**options), [1 - 1 / period for period in periods]
         asked = {"VaR": (model, VALUE_AT_RISK), "shortfall": (model, SHORTFALL)}
+        if _has_events(model):
+            asked |= {
+                "occurrence VaR": (Largest(model), VALUE_AT_RISK),
+                "occurrence shortfall": (Largest(model), SHORTFALL),
+            }
         (mean,) = estimates(model, MEAN, [math.nan], settings)
         curves = {
             name: Curve(own, tuple(estimates(own, what, levels, settings))) for name, (own, what) in asked.items()

@@ -18,6 +18,7 @@ class Schedule(Enum):
     SUMS = "sums"
     WALKS = "walks"
     PARTICLES = "particles"
+    FACTORS = "factors"
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Record:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the fields and the depth, and nothing that was worked out from them."""
-        return {name: value for name, value in vars(self).items() if name != "_plain"}
+        return {name: value for name, value in vars(self).items() if name not in ("_plain", "_as_sum", "joint")}
 
     def _nest(self, *inner: Any) -> None:
         """Notes how deep the record is, and refuses one past the limit."""

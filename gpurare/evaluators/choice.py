@@ -12,7 +12,7 @@ from gpurare.evaluators.simulated import Simulated
 from gpurare.evaluators.solved import ByFormula, BySolver, LookedUp, Solved
 from gpurare.execution.session import Session
 from gpurare.methods.base import Simulator, Solver, sound_method
-from gpurare.methods.registry import BY_NAME, SOLVER, LookUp
+from gpurare.methods.registry import BY_NAME, SOLVER, SURVEYOR, LookUp
 from gpurare.models import Cover, Largest, plain
 from gpurare.problems import Problem, largest_of, problem_of
 
@@ -40,8 +40,11 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
     if settings.method is None and settings.replicates is None:
         if expansion := SOLVER.expansion(problem):
             yield Solved(problem, session, SOLVER.name, expansion)
-        if solver is not None:
-            if settings.backend == "auto" and settings.device is None:  # a named one is there to cross-check
+        is_cross_check = settings.backend != "auto" or settings.device is not None
+        if solver is not None and not (
+            is_cross_check and method.name != SURVEYOR.name
+        ):  # else no survey foresees the work
+            if not is_cross_check:
                 yield solver.hurried()
             yield Simulated(problem, session, method, most_work=solver.solving.work)
             yield solver

@@ -123,10 +123,8 @@ class Simulated(Computing):
         return found
 
     def _groups(self, request: Request) -> Iterator[list[int]]:
-        """The places of thresholds that may share draws. A heavy tail says how far apart their values are."""
-        logs = np.zeros(len(request.thresholds))
-        if self._most_thresholds > 1 and len(laws := self.form.laws) == 1 and laws[0].is_heavy:
-            logs = np.nan_to_num(laws[0].table.log_tail(request.thresholds))
+        """The places of thresholds that may share draws."""
+        logs = self.form.rough_log_tail(request.thresholds) if self._most_thresholds > 1 else request.thresholds
         group: list[int] = []
         for k in np.argsort(request.thresholds, kind="stable").tolist():
             if len(group) == self._most_thresholds or (group and logs[group[0]] - logs[k] > math.log(_SHARED_RANGE)):

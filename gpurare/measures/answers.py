@@ -17,15 +17,12 @@ from gpurare.evaluators.base import Evaluator
 from gpurare.evaluators.choice import by_first_that_meets, choose
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings
-from gpurare.laws.resolve import describe
-from gpurare.measures.contributions import contributions
 from gpurare.measures.mean import mean
 from gpurare.measures.quantile import values_at_risk
 from gpurare.measures.shortfall import shortfalls
 from gpurare.measures.tabulation import InnerTotals
 from gpurare.methods.base import Request
-from gpurare.models import Model, Portfolio, plain
-from gpurare.problems import lines_of, total_of
+from gpurare.models import Model
 from gpurare.problems.base import Facts, What
 
 TAIL, VALUE_AT_RISK, SHORTFALL, MEAN = "tail_probability", "value_at_risk", "expected_shortfall", "expected_value"
@@ -114,7 +111,7 @@ def _needs(
     return 1.0, max(min(sizes, default=1.0) * share, inner.depth.right**3)
 
 
-def _answered(
+def answered(
     model: Any,
     quantity: str,
     places: list[float],
@@ -150,37 +147,7 @@ def estimates(model: Model, quantity: str, places: list[float], settings: Settin
     def measure(evaluator: Evaluator, chosen: list[int]) -> list[Result]:
         return _MEASURES[quantity](evaluator, [places[k] for k in chosen], settings.rtol, settings.replicates)
 
-    return _answered(lambda: model, quantity, places, Session(settings), measure)
-
-
-def has_parts(model: Any) -> bool:
-    return isinstance(plain(model), Portfolio)
-
-
-def shares_of(portfolio: Any, level: float, settings: Settings) -> dict[str | int, Estimate]:
-    """Each part's share of the shortfall, by its name."""
-    if not isinstance(portfolio := plain(portfolio), Portfolio):
-        raise InputError(f"contributions are those of a Portfolio's parts, and {describe(portfolio):.60} is not one")
-    names, lines = [name for name, _ in portfolio.parts], list[Any]()
-
-    def total() -> Any:
-        lines[:] = (lines_of(part) for _, part in portfolio.parts)
-        return total_of([line for own in lines for line in own])
-
-    def measure(evaluator: Evaluator, chosen: list[int]) -> list[Result]:
-        owners = np.repeat(np.eye(len(lines)), list(map(len, lines)), axis=1)
-        means = np.array([line.first_moment for own in lines for line in own])
-        if len(means) <= 1:
-            (whole,) = shortfalls(evaluator, [level], settings.rtol, settings.replicates)
-            return [whole if owners[k].any() else Result(0.0) for k in chosen]
-        if not (means > -math.inf).all():
-            raise InputError("a part whose left tail has no mean has no share of the shortfall")
-        found = contributions(evaluator, level, means, owners, settings.rtol, settings.replicates)
-        return [found[k] for k in chosen]
-
-    return dict(
-        zip(names, _answered(total, CONTRIBUTION, [level] * len(names), Session(settings), measure), strict=True)
-    )
+    return answered(lambda: model, quantity, places, Session(settings), measure)
 
 
 def checked_level(level: Any) -> float:

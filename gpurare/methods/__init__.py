@@ -7,6 +7,7 @@ from gpurare.methods.blanchet_glynn.method import BlanchetGlynn
 from gpurare.methods.conditional import Conditional
 from gpurare.methods.crude import Crude
 from gpurare.methods.dynamic import Dynamic
+from gpurare.methods.shifted.method import Shifted
 from gpurare.methods.siegmund import Siegmund
 from gpurare.methods.sisr.method import Sisr
 from gpurare.methods.sisr_guided import SisrGuided
@@ -20,6 +21,7 @@ __all__ = [
     "Conditional",
     "Crude",
     "Dynamic",
+    "Shifted",
     "Siegmund",
     "Sisr",
     "SisrGuided",

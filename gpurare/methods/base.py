@@ -25,6 +25,8 @@ class Findings(NamedTuple):
 
 def sound_method(problem: Problem) -> str:
     """The name of a simulator that theory shows to be sound on the problem."""
+    if problem.kind in (Kind.ONE_FACTOR, Kind.FACTORS, Kind.CHAIN):
+        return "sisr" if problem.kind is Kind.CHAIN else "shifted"
     if problem.kind is not Kind.FOR_EVER or problem.as_sum is not None:
         return "banded"
     return "blanchet_glynn" if all(law.is_heavy for law in problem.laws) else "siegmund"

@@ -15,8 +15,13 @@ from gpurare.laws.device.singles import SingleSampler, single_sampler
 from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
+from gpurare.methods.shifted.loans import plan_of_loans
+from gpurare.methods.shifted.mixture import Shifts
+from gpurare.methods.shifted.parts import plan_of_parts
 from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
+from gpurare.problems.dependent import DependentEstimand
+from gpurare.problems.loans import LoanEstimand
 from gpurare.problems.portfolios import PortfolioEstimand
 from gpurare.problems.ruin import RuinEstimand
 from gpurare.problems.sums import SumEstimand
@@ -93,7 +98,7 @@ class CrudeLinesKernel(Kernel):
 
 @dataclass(frozen=True)
 class Crude(Simulator):
-    """Plain Monte Carlo, for sums, portfolios, and walks with a horizon.
+    """Plain Monte Carlo, for every model but a walk with no horizon.
 
     Notes
     -----
@@ -109,7 +114,7 @@ class Crude(Simulator):
     """
 
     name = "crude"
-    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED, Kind.ONE_FACTOR, Kind.FACTORS)
     shares_draws = True
     needs_trial = False
 
@@ -123,6 +128,14 @@ class Crude(Simulator):
     @singledispatchmethod
     def plan(self, estimand: Estimand) -> Plan:
         raise NotImplementedError
+
+    @plan.register
+    def _plan_parts(self, estimand: DependentEstimand) -> Plan:
+        return plan_of_parts(self.name, estimand, Shifts.none(estimand.problem.joint))
+
+    @plan.register
+    def _plan_loans(self, estimand: LoanEstimand) -> Plan:
+        return plan_of_loans(self.name, estimand, None)
 
     @plan.register
     def _plan_walk(self, estimand: WalkEstimand) -> Plan:

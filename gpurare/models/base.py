@@ -40,3 +40,12 @@ class Model(Record, Multiplies):
     def _termwise(self, cover: "Cover") -> "Model | None":
         """The model with the cover on each of its terms, if it is made of terms."""
         return None
+
+    def _reduced(self) -> "Model":
+        """A simpler model with the same law."""
+        return self
+
+    def _event_ids(self) -> list[Any]:
+        """Those of each event table that it is made of."""
+        inner = getattr(self, "of", None)
+        return inner._event_ids() if isinstance(inner, Model) else []

@@ -268,6 +268,11 @@ def plain(model: Any) -> Any:
     return vars(model)["_plain"] or model
 
 
+def reduced(model: Any) -> Any:
+    """The simplest model with the same law."""
+    return model._reduced() if isinstance(model := plain(model), Model) else model
+
+
 def uncovered(model: Any) -> Any:
     """The model under all the covers on its total."""
     model = plain(model)

@@ -84,6 +84,19 @@ class Portfolio(Model):
                     "to join them, use Dependent. Options and covers go outside the portfolio"
                 )
         self._hold([*((None, part) for part in parts), *named_parts.items()])
+        self._remark_on_shared_events()
+
+    def _event_ids(self) -> list[Any]:
+        return [ids for _, part in self.parts if isinstance(part, Model) for ids in part._event_ids()]
+
+    def _remark_on_shared_events(self) -> None:
+        tables = self._event_ids()
+        if len(tables) > 1 and (shared := sum(map(len, tables)) - len(set().union(*tables))):
+            remark(
+                f"the event tables of this portfolio share {shared:,} event ids, but its parts are taken as "
+                "independent. "
+                "If those are the same events, add their losses up in one table"
+            )
 
     def _hold(self, parts: list[tuple[str | None, Any]]) -> None:
         if not parts:
@@ -118,6 +131,7 @@ class Portfolio(Model):
             )
         joined = object.__new__(cls)
         joined._hold([(name if isinstance(name, str) else None, part) for name, part in pairs])
+        joined._remark_on_shared_events()
         return joined
 
     def _with_parts(self, parts: list[Any]) -> "Portfolio":

@@ -46,6 +46,9 @@ class Kind(StrEnum):
     HORIZON = "a maximum over a horizon"
     TIMED = "ruin within a time"
     FOR_EVER = "a maximum with no horizon"
+    ONE_FACTOR = "parts under one factor"
+    FACTORS = "parts under several factors"
+    CHAIN = "Markov steps"
 
 
 class What(Enum):
@@ -188,6 +191,11 @@ class Problem(Facts):
     @abstractmethod
     def one_big_jump(self, thresholds: Floats) -> Floats:
         """The subexponential approximation of the tail."""
+
+    def rough_log_tail(self, thresholds: Floats) -> Floats:
+        """Good enough to say how far apart two thresholds are, or else 0."""
+        is_heavy = len(self.laws) == 1 and self.laws[0].is_heavy
+        return np.nan_to_num(self.laws[0].table.log_tail(thresholds)) if is_heavy else np.zeros(len(thresholds))
 
     def exact(self, thresholds: Floats) -> Floats:
         """P(X > b) where the ends of the support settle it, and NaN elsewhere."""

@@ -7,17 +7,33 @@ from typing import Any
 import numpy as np
 
 from gpurare.core import clock
-from gpurare.core.limits import MAX_COUNT
+from gpurare.core.limits import MAX_COUNT, MAX_FACTORS
 from gpurare.errors import InputError
 from gpurare.laws.count_law import CountLaw
 from gpurare.laws.derived import difference, integrated_tail, scaled
 from gpurare.laws.generating import Poisson
 from gpurare.laws.law import Law
+from gpurare.laws.links import Joint
+from gpurare.laws.mixed import MixedLaw
 from gpurare.laws.resolve import Composite, count_law_of, describe, is_law, law_of
-from gpurare.models import KINDS_OF_MODEL, Largest, Maximum, Portfolio, Queue, Ruin, Sum, plain
+from gpurare.models import (
+    KINDS_OF_MODEL,
+    Dependent,
+    Largest,
+    Loans,
+    Maximum,
+    Portfolio,
+    Queue,
+    Ruin,
+    Sum,
+    plain,
+    reduced,
+)
 from gpurare.problems.base import Problem, tie_width
+from gpurare.problems.dependent import DependentProblem
 from gpurare.problems.largest import LargestTerm
 from gpurare.problems.lattice_walks import ladder_sum
+from gpurare.problems.loans import LoanProblem
 from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.ruin import RuinProblem
 from gpurare.problems.sums import SumProblem
@@ -102,7 +118,7 @@ def _ruin_within(claims: Law, interarrival: Any, rate: float, time: float) -> Pr
 
 def lines_of(part: Any) -> list[SumProblem]:
     """The sums that a portfolio or a part of one adds up, less those that are always 0."""
-    if isinstance(part := plain(part), Portfolio):
+    if isinstance(part := reduced(part), Portfolio):
         return [line for _, inner in part.parts for line in lines_of(inner)]
     clock.check()
     law, count = (part.increment, part.count) if isinstance(part, Sum) else (part, 1)
@@ -129,10 +145,50 @@ def total_of(lines: list[SumProblem]) -> SumProblem | PortfolioProblem:
 
 
 def _terms_of(part: Any) -> list[tuple[Law, CountLaw]]:
-    if isinstance(part := plain(part), Portfolio):
+    if isinstance(part := reduced(part), Portfolio):
         return [pair for _, inner in part.parts for pair in _terms_of(inner)]
+    if isinstance(part, Loans):
+        return [(_largest_default(part), CountLaw.fixed(1))]
+    if isinstance(part, Dependent) or getattr(getattr(part, "increment", None), "_no_law", None):
+        raise InputError(
+            f"Largest takes independent terms, or a shared frequency, and those of {describe(part):.60} are "
+            "joined otherwise"
+        )
     law, count = (part.increment, count_law_of(part.count)) if isinstance(part, Sum) else (part, CountLaw.fixed(1))
     return [(law_of(law), count)] if count.mean else []
+
+
+def _loan_law(amount: float, chance: float) -> Law:
+    return MixedLaw("a loan", np.array([0.0, amount]), np.array([1 - chance, chance]))
+
+
+def _loans(loans: Loans, joint: Joint | None) -> Problem:
+    if joint is not None and (joint.loadings.shape[1] > MAX_FACTORS or joint.flips.any() != joint.flips.all()):
+        return DependentProblem(tuple(map(_loan_law, loans.amounts.tolist(), loans.chances.tolist())), joint)
+    problem = LoanProblem.of(loans.amounts, loans.chances, joint)
+    if len(problem.amounts) > 1:
+        return problem
+    return SumProblem(_loan_law(float(problem.amounts.sum()), float(problem.chances.sum())), CountLaw.fixed(1))
+
+
+def _dependent(model: Dependent) -> Problem:
+    inner = plain(model.of)
+    if isinstance(inner, Loans):
+        return _loans(inner, model.joint)
+    laws = (
+        [law_of(part) for _, part in inner.parts]
+        if isinstance(inner, Portfolio)
+        else [law_of(inner.increment)] * inner.count
+    )
+    return DependentProblem(tuple(laws), model.joint) if len(laws) > 1 else SumProblem(laws[0], CountLaw.fixed(1))
+
+
+def _largest_default(loans: Loans) -> Law:
+    order = np.argsort(-loans.amounts)
+    none_above = np.append(1.0, np.cumprod(1 - loans.chances[order]))
+    return MixedLaw(
+        "the largest default", np.append(loans.amounts[order], 0.0), none_above * np.append(loans.chances[order], 1.0)
+    )
 
 
 def largest_of(model: Largest) -> LargestTerm:
@@ -140,7 +196,11 @@ def largest_of(model: Largest) -> LargestTerm:
 
 
 def problem_of(model: Any) -> Problem:
-    model = plain(model)
+    model = reduced(model)
+    if isinstance(model, Loans):
+        return _loans(model, None)
+    if isinstance(model, Dependent):
+        return _dependent(model)
     if isinstance(model, Portfolio):
         return total_of(_pooled(lines_of(model)))
     if isinstance(model, Sum):

@@ -19,7 +19,27 @@ from gpurare.errors import InputError
 from gpurare.laws.composite import Empirical, Mixture, Pert, ScaledLaw, Splice, Truncated
 from gpurare.laws.matching import matching
 from gpurare.laws.resolve import Composite
-from gpurare.models import KINDS_OF_MODEL, Largest, Layer, Maximum, Model, Net, Portfolio, Queue, Ruin, Sum
+from gpurare.models import (
+    KINDS_OF_MODEL,
+    ClaytonCopula,
+    Dependent,
+    Events,
+    FrankCopula,
+    GaussianCopula,
+    GumbelCopula,
+    Largest,
+    Layer,
+    Loans,
+    Maximum,
+    Model,
+    Net,
+    Portfolio,
+    Queue,
+    Ruin,
+    SharedFrequency,
+    StudentTCopula,
+    Sum,
+)
 from gpurare.text import commas
 from gpurare.text.files import content
 
@@ -42,8 +62,17 @@ _OURS = (
     Empirical,
     Pert,
     matching,
+    Dependent,
+    Events,
+    Loans,
+    GaussianCopula,
+    StudentTCopula,
+    ClaytonCopula,
+    GumbelCopula,
+    FrankCopula,
+    SharedFrequency,
 )
-_READERS = (Empirical,)
+_READERS = (Empirical, Events, Loans)
 _FILES = ""  # the key of the `DataFiles` among the names, which no text can spell
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
 _TYPESET = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")  # as word processors and PDFs write them
@@ -150,7 +179,9 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     function = _value(node.func, names)
     made = isinstance(node.func, ast.Call) and ast.unparse(node.func.func).endswith("make_distribution")
 
-    is_ours, reads_files = (any(function is kind for kind in kinds) for kinds in (_OURS, _READERS))
+    is_ours, reads_files, names_columns = (
+        any(function is kind for kind in kinds) for kinds in (_OURS, _READERS, (GaussianCopula, StudentTCopula))
+    )
 
     def argument_of(child: ast.AST) -> Any:
         """Only what reads a file takes text and dicts, and only our own classes take True and False."""
@@ -159,6 +190,10 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
             and (reads_files, is_ours)[type(child.value) is bool]
             and type(child.value) in (str, bool)
         ):
+            return child.value
+        if isinstance(child, ast.List | ast.Tuple) and (reads_files or names_columns):
+            return list(map(argument_of, child.elts))
+        if isinstance(child, ast.Constant) and type(child.value) is str and names_columns:
             return child.value
         if isinstance(child, ast.Dict) and reads_files and all(isinstance(key, ast.Constant) for key in child.keys):
             return {

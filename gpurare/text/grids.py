@@ -83,7 +83,9 @@ def _is_like(line: Line, row: Line) -> bool:
 def _header_of(lines: list[Line], wanted: set[str], source: str) -> int | None:
     """The index of the line with a wanted heading, or else of the last one of text above the numbers."""
     for index, line in enumerate(lines):
-        if not wanted.isdisjoint(heading(cell).lstrip("# ") or heading(cell) for cell in line.cells):
+        if not wanted.isdisjoint(heading(cell).lstrip("# ") or heading(cell) for cell in line.cells) and (
+            len(wanted) == 1 or len(_texts(line)) >= len(_texts(lines[-1])) / 2
+        ):
             return index
     plain = [k for k, line in enumerate(lines) if not line.is_hashed] or list(range(len(lines)))
     first = next(

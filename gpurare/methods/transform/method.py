@@ -11,9 +11,13 @@ import numpy as np
 
 from gpurare.methods.base import NO_SOLUTION, Request, Solution, Solver, Solving
 from gpurare.methods.transform.far_walks import FarWalk
+from gpurare.methods.transform.loans import LoanBook
+from gpurare.methods.transform.one_factor import OneFactor
 from gpurare.methods.transform.staircase import Enumeration
 from gpurare.methods.transform.windows import Windows
 from gpurare.problems.base import Kind, Problem, What
+from gpurare.problems.dependent import DependentProblem
+from gpurare.problems.loans import LoanProblem
 from gpurare.problems.portfolios import PortfolioProblem
 from gpurare.problems.sums import SumProblem
 from gpurare.problems.walks import WalkProblem
@@ -72,10 +76,14 @@ class Transform(Solver):
     """
 
     name = "transform"
-    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.ONE_FACTOR)
     gives_stop_loss = True
 
-    def prepare(self, problem: SumProblem | PortfolioProblem) -> Solving:
+    def prepare(self, problem: SumProblem | PortfolioProblem | DependentProblem | LoanProblem) -> Solving:
+        if isinstance(problem, LoanProblem):
+            return LoanBook(problem) if problem.as_sum is None else self.prepare(problem.as_sum)
+        if isinstance(problem, DependentProblem):
+            return OneFactor(problem)
         return (_WithAtoms if any(law.values.any() for law in problem.laws) else Windows)(problem)
 
     def expansion(self, problem: Problem) -> Solving | None:

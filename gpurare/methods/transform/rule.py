@@ -38,7 +38,7 @@ class Points(NamedTuple):
 _NO_POINTS = Points(np.empty(0), np.empty(0))
 
 
-def _gauss_points(law: Law, edges: Floats) -> Points:
+def gauss_points(law: Law, edges: Floats) -> Points:
     """(intervals, points). Each interval has its exact probability, which the density only shares out."""
     x = edges[:-1, None] + np.diff(edges)[:, None] * GAUSS_POINTS
     if law.smooth is None or not len(x):
@@ -65,14 +65,14 @@ class Rule(NamedTuple):
         knots = law.smooth.mesh if law.smooth else np.zeros(1)
         low, high = max(low, knots[0]), min(high, knots[-1])
         if not low < high:
-            return cls(law, knots[:1], _gauss_points(law, knots[:1]), atoms, rough)
+            return cls(law, knots[:1], gauss_points(law, knots[:1]), atoms, rough)
         if (low, high) == (knots[0], knots[-1]):
             if law not in _on_mesh:
-                _on_mesh[law] = _gauss_points(law, knots)
+                _on_mesh[law] = gauss_points(law, knots)
             return cls(law, knots, _on_mesh[law], atoms, rough)
         near_top = high - (high - min(max(law.table.centre, low), high)) * _TOWARDS_THE_TOP
         edges = np.unique(np.concatenate([[low, high], near_top, knots[(knots > low) & (knots < high)]]))
-        return cls(law, edges, _gauss_points(law, edges), atoms, rough)
+        return cls(law, edges, gauss_points(law, edges), atoms, rough)
 
     def rough(self, frequency: float = 0.0) -> Points:
         """With a `frequency`, the part that is too narrow for such oscillations to average out."""
@@ -95,7 +95,7 @@ class Rule(NamedTuple):
         if pieces.max() == 1:
             return self.smooth
         pieces = np.ceil(pieces * min(_MOST_PIECES / pieces.sum(), 1.0))
-        return _gauss_points(self.law, subdivide(self.edges, pieces.astype(np.int64)))
+        return gauss_points(self.law, subdivide(self.edges, pieces.astype(np.int64)))
 
 
 class Spectrum(NamedTuple):

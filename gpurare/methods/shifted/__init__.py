@@ -1,0 +1,1 @@
+"""Importance sampling for dependent parts and loans, by shifting the normals behind their copula."""
