@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         Largest,
         Layer,
         Loans,
+        Markov,
         Maximum,
         Net,
         Portfolio,
@@ -58,6 +59,7 @@ __all__ = [
     "Largest",
     "Layer",
     "Loans",
+    "Markov",
     "Maximum",
     "Mixture",
     "Net",
@@ -98,6 +100,7 @@ _HOMES = {
     "gpurare.estimation.results": ("Curve", "Estimate"),
     "gpurare.laws.composite": ("Pert", "Empirical", "Mixture", "Splice", "Truncated"),
     "gpurare.models": (
+        "Markov",
         "Dependent",
         "Events",
         "Loans",

@@ -48,6 +48,10 @@ def _cases() -> list[Case]:
     dice = ("Sum(randint(1, 7), 4)", 21.0, 15 / 6**4)
     lines = ("Sum(gamma(a=2), 5) + Sum(expon(), 14)", *gamma[1:])
     symmetric = ("Maximum(t(df=3), horizon=6)", 0.0, 1 - math.comb(12, 6) / 4**6)  # Sparre Andersen
+    normals = ("Dependent(Sum(norm(), 4), GaussianCopula(0.5))", 20.0, float(special.ndtr(-20 / math.sqrt(10))))
+    book = f"Loans({{'exposure': {[1] * 40}}}, pd=0.5)"  # at 1/2, all counts of defaults are then equally likely
+    loans = (f"Dependent({book}, GaussianCopula(0.5))", 36.0, 4 / 41)
+    chain = ("Sum(Markov([expon(), gamma(a=3)], [[0, 1], [1, 0]]), 12)", *gamma[1:])
     return [
         Case("crude", "Sum(norm(), 9)", 3.0, float(special.ndtr(-1))),
         *(Case(method, *symmetric) for method in ("crude", "banded", "sisr")),
@@ -60,6 +64,11 @@ def _cases() -> list[Case]:
         *(Case(method, *lines) for method in ("banded", "transform")),
         Case("crude", "Sum(norm(), 5) + Sum(norm(), 4)", 3.0, float(special.ndtr(-1))),
         Case("banded", "Ruin(expon(), expon(), 2, horizon=400)", 10.0, math.exp(-5) / 2),  # as good as for ever
+        *(Case(method, *normals) for method in ("shifted", "transform")),
+        Case("shifted", "Dependent(Sum(t(df=3), 80), StudentTCopula(1, df=3))", 8e3, float(special.stdtr(3, -100))),
+        Case("crude", normals[0], 2.0, float(special.ndtr(-2 / math.sqrt(10)))),
+        *(Case(method, *loans) for method in ("shifted", "transform")),
+        *(Case(method, *chain) for method in ("sisr", "transform")),
         Case("sisr_guided", "Sum(norm(), 4)", 4.0, float(special.ndtr(-2))),
         Case("siegmund", "Maximum(laplace_asymmetric(kappa=2))", 20.0, math.exp(-30) / 4),  # M/M/1
         Case("blanchet_glynn", "Queue(lomax(c=5), expon())", 0.0, 0.25),  # M/G/1: the load

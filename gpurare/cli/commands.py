@@ -207,7 +207,7 @@ def check(arguments: Namespace) -> int:
         for name in BACKENDS:
             if name not in names:
                 _log.warning("%s is NOT checked: %s", name, reasons[name])
-    row = "{:15} {:39} {:8} {:>10} {:>9} {:>13} {:>13}  {}"
+    row = "{:15} {:39.39} {:8} {:>10} {:>9} {:>13} {:>13}  {}"
     if not arguments.json:
         print(
             row.format("method", "model", "back end", "vs oracle", "vs known", "vs transform", "replicates/s", "result")

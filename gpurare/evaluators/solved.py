@@ -86,7 +86,7 @@ class BySolver(Solved):
         self._solver = solver
 
     def supports(self, what: What) -> bool:
-        return True
+        return what is not What.STOP_LOSS or self.solving.gives_stop_loss
 
     def hurried(self) -> "BySolver":
         """A quick evaluator that shares its work with this one."""

@@ -136,6 +136,7 @@ class Solving(ABC):
     """A solver at work on one problem. It may keep what one request can pass on to the next."""
 
     work: float = 2**25  # the draws that take about as long as its finest grids: 0.1 s of one core
+    gives_stop_loss: bool = True
 
     @abstractmethod
     def solve(self, request: Request, quick: bool = False) -> list[Solution]:

@@ -18,8 +18,10 @@ from gpurare.methods.shared.passage import PassageKernel
 from gpurare.methods.shifted.loans import plan_of_loans
 from gpurare.methods.shifted.mixture import Shifts
 from gpurare.methods.shifted.parts import plan_of_parts
+from gpurare.methods.sisr.markov import markov_plan
 from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
+from gpurare.problems.chains import ChainEstimand
 from gpurare.problems.dependent import DependentEstimand
 from gpurare.problems.loans import LoanEstimand
 from gpurare.problems.portfolios import PortfolioEstimand
@@ -28,6 +30,7 @@ from gpurare.problems.sums import SumEstimand
 from gpurare.problems.walks import WalkEstimand
 
 _END_COST = 4  # of a replicate's start and end, in draws
+_CHAIN_PATHS = 32  # of a Markov walk, that run as one replicate on the schedule for particles
 _COMMON = 0.02  # for a rarer event, counting hits never pays
 _SURVEY_MARGIN = 3  # standard errors, which keep a bound a bound
 
@@ -114,7 +117,16 @@ class Crude(Simulator):
     """
 
     name = "crude"
-    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.HORIZON, Kind.TIMED, Kind.ONE_FACTOR, Kind.FACTORS)
+    kinds = (
+        Kind.FIXED_SUM,
+        Kind.RANDOM_SUM,
+        Kind.PORTFOLIO,
+        Kind.HORIZON,
+        Kind.TIMED,
+        Kind.ONE_FACTOR,
+        Kind.FACTORS,
+        Kind.CHAIN,
+    )
     shares_draws = True
     needs_trial = False
 
@@ -136,6 +148,10 @@ class Crude(Simulator):
     @plan.register
     def _plan_loans(self, estimand: LoanEstimand) -> Plan:
         return plan_of_loans(self.name, estimand, None)
+
+    @plan.register
+    def _plan_chain(self, estimand: ChainEstimand) -> Plan:
+        return markov_plan(self.name, estimand, _CHAIN_PATHS, None)
 
     @plan.register
     def _plan_walk(self, estimand: WalkEstimand) -> Plan:

@@ -12,6 +12,7 @@ from gpurare.models.copulas import (
 )
 from gpurare.models.covers import Cover, Layer, Net, Scaled, plain, reduced, uncovered
 from gpurare.models.dependent import Dependent
+from gpurare.models.markov import Markov
 from gpurare.models.sums import Largest, Portfolio, Sum
 from gpurare.models.tables import Events, Loans
 from gpurare.models.walks import Maximum, Queue, Ruin
@@ -29,6 +30,7 @@ __all__ = [
     "Largest",
     "Layer",
     "Loans",
+    "Markov",
     "Maximum",
     "Model",
     "Net",

@@ -13,6 +13,7 @@ from gpurare.errors import InputError
 from gpurare.laws.resolve import checked_count, checked_law, describe
 from gpurare.models.base import Model
 from gpurare.models.covers import Cover
+from gpurare.models.markov import Markov, checked_step
 
 # Names that a user more likely means as a setting than as a constant loss.
 _SETTING = re.compile(
@@ -28,7 +29,7 @@ class Sum(Model):
     Parameters
     ----------
     increment : law
-        A SciPy distribution, a number, or one of gpurare's laws or models.
+        A SciPy distribution, a number, or one of gpurare's laws or models. With a fixed count, `Markov` steps too.
     count : int or law
         Up to 1e7, and independent of the increments. A law has SciPy's meaning: ``geom(p)`` starts at 1, and
         ``geom(p, loc=-1)`` at 0.
@@ -46,12 +47,13 @@ class Sum(Model):
     count: Any
 
     def __post_init__(self) -> None:
-        self._set("increment", checked_law(self.increment, "the increment"))
         self._set("count", checked_count(self.count))
+        self._set("increment", checked_step(self.increment, isinstance(self.count, int)))
         self._nest(self.increment)
 
     def _termwise(self, cover: Cover) -> Model:
-        return Sum(cover.on(self.increment), self.count)
+        step = self.increment
+        return Sum(step.covered(cover) if isinstance(step, Markov) else cover.on(step), self.count)
 
 
 @dataclass(frozen=True, repr=False, init=False)

@@ -12,6 +12,7 @@ from gpurare.core.limits import (
 )
 from gpurare.laws.resolve import checked_law, is_law
 from gpurare.models.base import Model
+from gpurare.models.markov import checked_step
 
 
 def _checked_interarrival(interarrival: Any) -> Any:
@@ -27,7 +28,7 @@ class Maximum(Model):
     Parameters
     ----------
     increment : law
-        With no horizon its mean must be negative, or the maximum is infinite.
+        With no horizon its mean must be negative, or the maximum is infinite. With one, it may be `Markov` steps.
     horizon : int, optional
         The number of steps, up to 1e7. By default the walk goes on for ever.
 
@@ -43,7 +44,7 @@ class Maximum(Model):
     horizon: int | None = None
 
     def __post_init__(self) -> None:
-        self._set("increment", checked_law(self.increment, "the increment"))
+        self._set("increment", checked_step(self.increment, self.horizon is not None))
         if self.horizon is not None:
             self._set("horizon", whole_number(self.horizon, "the horizon", 1, MAX_COUNT))
         self._nest(self.increment)

@@ -21,6 +21,7 @@ from gpurare.models import (
     Dependent,
     Largest,
     Loans,
+    Markov,
     Maximum,
     Portfolio,
     Queue,
@@ -30,6 +31,7 @@ from gpurare.models import (
     reduced,
 )
 from gpurare.problems.base import Problem, tie_width
+from gpurare.problems.chains import ChainProblem
 from gpurare.problems.dependent import DependentProblem
 from gpurare.problems.largest import LargestTerm
 from gpurare.problems.lattice_walks import ladder_sum
@@ -121,7 +123,9 @@ def lines_of(part: Any) -> list[SumProblem]:
     if isinstance(part := reduced(part), Portfolio):
         return [line for _, inner in part.parts for line in lines_of(inner)]
     clock.check()
-    law, count = (part.increment, part.count) if isinstance(part, Sum) else (part, 1)
+    law, count = (
+        (part.increment, part.count) if isinstance(part, Sum) and not isinstance(part.increment, Markov) else (part, 1)
+    )
     line = SumProblem.of(law_of(law), count_law_of(count))
     return [line] if any(line.support) and line.count.mean else []
 
@@ -201,6 +205,16 @@ def problem_of(model: Any) -> Problem:
         return _loans(model, None)
     if isinstance(model, Dependent):
         return _dependent(model)
+    if isinstance(model, Sum | Maximum) and isinstance(model.increment, Markov):
+        steps = model.count if isinstance(model, Sum) else model.horizon
+        laws = tuple(map(law_of, model.increment.laws))
+        return (
+            ChainProblem.of(laws, *model.increment.chain(), steps, isinstance(model, Maximum))
+            if steps
+            else total_of([])
+        )
+    if reason := getattr(model, "_no_law", None):
+        raise InputError(reason)
     if isinstance(model, Portfolio):
         return total_of(_pooled(lines_of(model)))
     if isinstance(model, Sum):

@@ -30,6 +30,7 @@ from gpurare.models import (
     Largest,
     Layer,
     Loans,
+    Markov,
     Maximum,
     Model,
     Net,
@@ -48,6 +49,7 @@ _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # 
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
 _OURS = (
+    Markov,
     Sum,
     Maximum,
     Queue,
@@ -308,6 +310,8 @@ def read_model(
     except ValueError as error:
         raise InputError(f"the model {text!r:.80} does not parse ({error})") from None
     if not (isinstance(model, Model | Composite) or may_be_law):
+        if reason := getattr(model, "_no_law", None):
+            raise InputError(reason)
         raise InputError(f"the model must be {KINDS_OF_MODEL}, such as {_EXAMPLE}, not {text!r:.80}")
     return Reading(model, (*remarks, *_comma_warnings(tree, names, text)))
 

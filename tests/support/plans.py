@@ -24,6 +24,9 @@ GEOMETRIC = "Sum(lomax(c=1.5), geom(p=0.25))"
 CAPPED = "Sum(Layer(lomax(c=1.5), limit=10, attachment=0.5), poisson(mu=5))"
 LATTICE = "Sum(Empirical([1, 2, 5], weights=[5, 3, 1]), poisson(mu=4))"
 MANY_ATOMS = "Sum(Mixture([nbinom(2, 0.003), lognorm(s=1, scale=3000)], [0.99, 0.01]), 12)"
+MIXED = "Portfolio(lognorm(1), gamma(3), Layer(lomax(1.5), 40, 1), t(3), poisson(4))"
+LOANS = f"Loans({str(Path(__file__).with_name('loans.csv'))!r})"
+CHAIN = "Markov([expon(loc=-2), lomax(2.5, -2, 3), Empirical([-1, 4])], [[0.9, 0.1, 0], [0.3, 0.6, 0.1], [1, 0, 0]])"
 BOOK = f"Portfolio(Sum(lognorm(s=1), poisson(mu=5)), {CAPPED}, t(df=4), {LATTICE})"
 TIMED = "Ruin(lognorm(s=1), gamma(a=2, scale=0.5), premium_rate=2, horizon=12)"
 VARIANTS = {
@@ -58,11 +61,25 @@ VARIANTS = {
     "banded lines": ("banded", BOOK, 150),
     "crude lines": ("crude", BOOK, 30),
     "long lines": ("banded", "Sum(gamma(a=2), poisson(mu=900)) + Sum(lomax(c=3), 700)", 2600),
+    "copula": ("shifted", f"Dependent({MIXED}, GaussianCopula(loadings=[0.8, -0.6, 0.5, 0.2, 0.3]))", 60),
+    "copula of many": ("shifted", "Dependent(Sum(Layer(lomax(2), 30), 131), StudentTCopula(0.2, df=4))", 900),
+    "copula of a matrix": ("shifted", "Dependent(Sum(t(4), 45), GaussianCopula(-0.02))", 60),
+    "copula of a frailty": ("shifted", f"Dependent({MIXED}, ClaytonCopula(2, survival=True))", 200),
+    "copula of a whole frailty": ("crude", "Dependent(Sum(lognorm(1), 2), FrankCopula(-3))", 4),
+    "loans": ("shifted", f"Dependent({LOANS}, GaussianCopula(loadings=['economy', 'energy', 'retail']))", 1e6),
+    "loans under t": ("shifted", f"Dependent({LOANS}, StudentTCopula(0.1, df=5))", 2e6),
+    "loans under a frailty": ("shifted", f"Dependent({LOANS}, GumbelCopula(1.2))", 2e6),
+    "independent loans": ("shifted", LOANS, 4e5),
+    "crude loans": ("crude", f"Dependent({LOANS}, GaussianCopula(0.2))", 1e5),
+    "markov": ("sisr", f"Sum({CHAIN}, 90)", 300),
+    "markov walk": ("sisr", f"Maximum({CHAIN}, 20)", 30),
+    "crude markov": ("crude", f"Sum({CHAIN}, 9)", -3),
     "banded ruin": ("banded", TIMED, 40),
     "crude ruin": ("crude", TIMED, 2),
 }
 STOP_LOSSES = {
     "excess": ("banded", "Sum(t(df=3), poisson(mu=4))", [-1.0, 3.0, 9.0]),
+    "excess of a copula": ("shifted", f"Dependent({MIXED}, GumbelCopula(2))", [40.0, 60.0]),
     "capped excess": ("banded", CAPPED, [0.0, 30.0]),
     "excess of lines": ("banded", BOOK, [150.0]),
     "excess of a walk": ("banded", "Maximum(lognorm(s=1, loc=-2), horizon=30)", [20.0]),
@@ -81,15 +98,27 @@ SINGLES = {
         "banded split",
         "banded two-sided",
         "excess",
+        "copula",
+        "copula of many",
     )
 }
-NAMES = [*VARIANTS, *STOP_LOSSES, *SINGLES, "curve", "banded shares", "crude shares", "uniforms", "ancestors"]
+NAMES = [
+    *VARIANTS,
+    *STOP_LOSSES,
+    *SINGLES,
+    "curve",
+    "banded shares",
+    "shifted shares",
+    "crude shares",
+    "uniforms",
+    "ancestors",
+]
 KERNELS = sorted(path.stem for path in (Path(__file__).parents[2] / "kernels" / "methods").glob("*.cuh"))
 # A variant for each kernel that none is named after.
 EXAMPLES = {name: name.replace("_", " ") for name in ("banded_lines", "banded_walk", "crude_lines")} | {
     "conditional": "kinked law",
     "conditional_single": "single kinked law",
-    **{f"{name}_single": f"single {name}" for name in ("crude", "banded")},
+    **{f"{name}_single": f"single {name}" for name in ("crude", "banded", "copula")},
     "twist_single": "single smooth twist",
     "passage": "siegmund",
     "sisr_jumps": "sisr four parts",
@@ -117,6 +146,11 @@ def strata_of(name):
             methods.Banded()
             .plan(problem_of(model_of(STOP_LOSSES["excess"][1])).estimand(np.array([-1.0, 3, 9])))
             .strata
+        )
+    if name == "shifted shares":
+        problems = (problem_of(model_of(VARIANTS[own][1])) for own in ("copula", "copula of many"))
+        return tuple(
+            methods.Shifted().plan(own.estimand(np.array([300.0]), What.BY_LINE)).strata[0] for own in problems
         )
     if name.endswith("shares"):
         return (

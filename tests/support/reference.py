@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 import gpurare as gr
-from gpurare.text.expression import parse_model
+from gpurare.text.expression import DataFiles, parse_model
 
 
 class ParetoExponential(stats.rv_continuous):
@@ -70,7 +70,7 @@ MEASURES = {"probability": "tail_probability"} | {
 
 
 def model_of(text):
-    return parse_model(text, _FAMILIES)
+    return parse_model(text, _FAMILIES, DataFiles(Path(__file__).parent))
 
 
 def cases(*groups):

@@ -148,7 +148,8 @@ def _first(problem: DependentProblem, threshold: float) -> tuple[Shifts, Floats]
 def _moved(problem: DependentProblem, old: Floats, mean: Floats, draws: float) -> Floats:
     """A dense shift, moved to a pilot's mean as far as that stands out from its noise."""
     (_, classes, sizes), k = problem.classes, problem.joint.loadings.shape[1]
-    change = np.append(mean[:k], (np.bincount(classes, mean[k:]) / sizes)[classes]) - old
+    is_drawn = problem.joint.own_weights > 0  # a kernel leaves the others out
+    change = np.append(mean[:k], (np.bincount(classes, mean[k:]) / sizes)[classes] * is_drawn) - old
     basis = np.linalg.qr(np.column_stack([old, _latent(problem.joint, problem.rising(np.zeros(len(classes)), 0.0))]))[0]
     rest = change - (plain := basis @ (basis.T @ change))
     return np.asarray(old + plain + rest * max(1 - 1.5 * (k + len(sizes)) / draws / max(rest @ rest, TINY), 0.0))

@@ -14,9 +14,11 @@ from gpurare.laws.law import Law
 from gpurare.methods.shared.chernoff import chernoff_tilt, increasing_root, log_mgf
 from gpurare.methods.shared.ramp import Ramp
 from gpurare.methods.sisr.kernels import JumpsKernel, SisrKernel, WalkJumpKernel
+from gpurare.methods.sisr.markov import markov_plan
 from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleMethod
 from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
+from gpurare.problems.chains import ChainEstimand
 from gpurare.problems.sums import SumEstimand
 from gpurare.problems.walks import WalkEstimand
 
@@ -78,7 +80,7 @@ class Sisr(ParticleMethod):
     """
 
     name = "sisr"
-    kinds = (Kind.FIXED_SUM, Kind.HORIZON)
+    kinds = (Kind.FIXED_SUM, Kind.HORIZON, Kind.CHAIN)
 
     parts: int | None = None
     cut: float | None = None
@@ -96,6 +98,10 @@ class Sisr(ParticleMethod):
     @singledispatchmethod
     def plan(self, estimand: Estimand) -> Plan:
         raise NotImplementedError
+
+    @plan.register
+    def _plan_chain(self, estimand: ChainEstimand) -> Plan:
+        return markov_plan(self.name, estimand, self.subgroup_size, self.cv_threshold)
 
     @plan.register
     def _plan_walk(self, estimand: WalkEstimand) -> Plan:

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurare.methods.base import NO_SOLUTION, Request, Solution, Solver, Solving
+from gpurare.methods.transform.chains import ChainMaximum, ChainSum
 from gpurare.methods.transform.far_walks import FarWalk
 from gpurare.methods.transform.loans import LoanBook
 from gpurare.methods.transform.one_factor import OneFactor
 from gpurare.methods.transform.staircase import Enumeration
 from gpurare.methods.transform.windows import Windows
 from gpurare.problems.base import Kind, Problem, What
+from gpurare.problems.chains import ChainProblem
 from gpurare.problems.dependent import DependentProblem
 from gpurare.problems.loans import LoanProblem
 from gpurare.problems.portfolios import PortfolioProblem
@@ -76,10 +78,14 @@ class Transform(Solver):
     """
 
     name = "transform"
-    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.ONE_FACTOR)
+    kinds = (Kind.FIXED_SUM, Kind.RANDOM_SUM, Kind.PORTFOLIO, Kind.ONE_FACTOR, Kind.CHAIN)
     gives_stop_loss = True
 
-    def prepare(self, problem: SumProblem | PortfolioProblem | DependentProblem | LoanProblem) -> Solving:
+    def prepare(
+        self, problem: SumProblem | PortfolioProblem | DependentProblem | LoanProblem | ChainProblem
+    ) -> Solving:
+        if isinstance(problem, ChainProblem):
+            return (ChainMaximum if problem.is_maximum else ChainSum)(problem)
         if isinstance(problem, LoanProblem):
             return LoanBook(problem) if problem.as_sum is None else self.prepare(problem.as_sum)
         if isinstance(problem, DependentProblem):

@@ -62,13 +62,13 @@ def over_factor(
     step, u = _FIRST_STEP, np.arange(low, high + _FIRST_STEP / 2, _FIRST_STEP)
     factors, logs = link.factor_at(u)
     values, doubts = weighted(factors, logs + math.log(step), total)
-    change = np.abs(values[::2].sum(axis=0) - values[1::2].sum(axis=0))
+    last = np.abs(values[::2].sum(axis=0) - values[1::2].sum(axis=0))
     errors = errors + np.abs(values[[0, -1]]).sum(axis=0)
     for _ in range(_MOST_HALVINGS):
         before = total + values.sum(axis=0)
         matters = (np.abs(values) > _IGNORED * step * allowed(before)).any(axis=1)
-        first, last = np.flatnonzero(matters)[[0, -1]] if matters.any() else (0, 1)
-        inside = slice(max(first - 1, 0), last + 2)
+        first, end = np.flatnonzero(matters)[[0, -1]] if matters.any() else (0, 1)
+        inside = slice(max(first - 1, 0), end + 2)
         outside = (
             np.abs(values).sum(axis=0)
             - np.abs(values[inside]).sum(axis=0)
@@ -84,9 +84,8 @@ def over_factor(
         )
         after, errors = total + values.sum(axis=0), errors + np.abs(outside)
         # Each halving squares the error at least, so a small change after a large one is luck.
-        change = np.maximum(
-            np.abs(after - before), change * np.minimum(change / np.maximum(np.abs(after), TINY), 1.0) ** 2
-        )
+        change = np.maximum(np.abs(after - before), last * np.minimum(last / np.maximum(np.abs(after), TINY), 1.0))
+        last = np.abs(after - before)
         if (change <= np.maximum(allowed(after) / 2, doubts.sum(axis=0))).all():
             break
     return after, errors + change + doubts.sum(axis=0)
