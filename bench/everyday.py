@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from support import everyday, everyday_amounts, everyday_books
+from support import everyday, everyday_amounts, everyday_books, everyday_joint
 
 from bench.timing import table
 
@@ -17,13 +17,18 @@ RUNS = {
     "the default call": (everyday.KINDS, MODELS, {"rtol": 0.01}),
     "the default call, with atoms and lines": (everyday_books.KINDS, MODELS // 10, {"rtol": 0.01}),
     "the default call, with amounts off a lattice": (everyday_amounts.KINDS, 2 * MODELS // 3, {"rtol": 0.001}),
+    "the default call, nested": (everyday_joint.NESTED, MODELS // 10, {"rtol": 0.001}),
+    "`shifted`": (everyday_joint.DEPENDENT, MODELS // 3, {"rtol": 0.02, "method": "shifted"}),
+    "the default call, dependent": (everyday_joint.DEPENDENT, MODELS // 10, {"rtol": 0.003}),
+    "the default call, Markov": (everyday_joint.CHAINS, MODELS // 6, {"rtol": 0.001}),
+    "`sisr`, Markov": (everyday_joint.CHAINS, MODELS // 6, {"rtol": 0.03, "method": "sisr"}),
     "`transform`": (everyday.SUMS, MODELS // 6, {"rtol": 1e-5, "method": "transform"}),
 }
 
 
 def _judged(run: str, seed: int) -> tuple[str, Any]:
     kinds, _, options = RUNS[run]
-    asked = everyday.question(seed, kinds)
+    asked = (everyday_joint if kinds[0].__module__ == everyday_joint.__name__ else everyday).question(seed, kinds)
     return str(asked), everyday.verdict(asked, seed, max_seconds=5, threads=1, **options)
 
 

@@ -61,7 +61,7 @@ def _against_numpy() -> Iterator[tuple[Any, ...]]:
 
 
 def _scaling() -> Iterator[tuple[Any, ...]]:
-    for method in sorted(BY_NAME.keys() - {"transform"}):
+    for method in sorted(BY_NAME.keys() - {"transform", "shifted"}):
         if method in ("blanchet_glynn", "siegmund"):
             model = WALK if method == "blanchet_glynn" else "Maximum(norm(loc=-0.1))"
             strata, size = [first_stratum(method, model, b) for b in (100, 1000)], "threshold"

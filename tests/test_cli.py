@@ -105,7 +105,7 @@ def test_check_passes_for_every_method_on_every_back_end(cli, cuda):
 
 
 def test_check_catches_a_corrupted_kernel(cli, monkeypatch):
-    cases = [case for case in check._cases() if case.method in ("twist", "asymmetric")]
+    cases = [case for case in check._cases() if case.method in ("twist", "asymmetric")][:2]
     monkeypatch.setattr(check, "_cases", lambda: cases)
     with emulated_gpu(
         edit=lambda code: code.replace("theta * totals.capped_sum", "1.0000001 * theta * totals.capped_sum")

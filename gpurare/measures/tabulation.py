@@ -138,8 +138,9 @@ def tabulated(name: str, evaluators: list[Evaluator], rtol: float, depth: Depth)
     atoms = _atoms(tails, left_tails, _candidates(facts, bottom, top, depth.right))
     right, weight = _less_atoms(tails, facts, atoms), 1 - float(atoms[1].sum())
     doubt = float(atoms[2].max(initial=0.0))
-    if math.isfinite(low):  # this keeps the digits of a small weight
-        weight, doubt = (float(own[0]) for own in right(np.array([low])))
+    if math.isfinite(low) and len(atoms[0]):  # this keeps the digits of a small weight
+        value, error = (float(own[0]) for own in right(np.array([low])))
+        weight, doubt = (value, error) if error < _POOR else (weight, doubt)
     listed = Components((), *atoms[:2], (low, high), min(doubt, rtol * _SURELY) if len(atoms[0]) else 0.0)
     if weight <= _SURELY * doubt + 2 * depth.right * has_atoms:
         return listed

@@ -73,8 +73,8 @@ template <class Normal> struct Estimator {
     const Int number = at<kShared>(law_numbers, slot);
     const Real odds = logit(coordinate), rising = (number & 1) == 1 ? -odds : odds,
                small = exp(odds < 0.0 ? odds : -odds);
-    if (!kShared) return mended_by(laws[law_numbers[slot] >> 1], x, rising, small);
-    for (unsigned waiting = warp_ballot(is_nan(x)); waiting; waiting = warp_ballot(is_nan(x))) {
+    if (!kShared) x = mended_by(laws[law_numbers[slot] >> 1], x, rising, small);
+    for (unsigned waiting = kShared ? warp_ballot(is_nan(x)) : 0; waiting; waiting = warp_ballot(is_nan(x))) {
       const int64 chosen = warp_value(number, first_lane(waiting));
       const Real found = mended_by(laws[chosen >> 1], x, rising, small);
       x = number == chosen ? (is_nan(found) ? real(0.0) : found) : x;

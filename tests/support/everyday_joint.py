@@ -12,7 +12,7 @@ def _question(random, text, tail, low, high):
     """At a tail from 0.5 to 1e-12, which lies between `low` and `high`."""
     wanted = -random.uniform(0.7, 27.6)
     at = optimize.brentq(lambda x: math.log(max(tail(x), 1e-300)) - wanted, low, high, rtol=1e-4)
-    return Question(text, "tail_probability", at, [(tail(at), 1e-8)])
+    return Question(text, "tail_probability", at, [(tail(at), 1e-6 * tail(at))])
 
 
 def _correlations(random, n):
@@ -86,7 +86,7 @@ def archimedean_pair(random):
     found = _question(
         random, f"Dependent(Portfolio({parts}), {copula})", lambda z: tail(math.exp(z)), -9, math.log(highest)
     )
-    return found._replace(at=math.exp(found.at), truths=[(found.truths[0][0], 1e-6)])
+    return found._replace(at=math.exp(found.at))
 
 
 def _chain(random):
@@ -138,7 +138,7 @@ def markov_maximum(random):
         f"Maximum(Markov([{laws}], {moves.tolist()}, {start.argmax()}), {steps})",
         "tail_probability",
         at,
-        [(crossed, 1e-9)],
+        [(crossed, 0.0)],
     )
 
 
@@ -149,7 +149,7 @@ def sum_of_sums(random):
     masses = stats.poisson(outer).pmf(clusters[:, 0]) @ stats.poisson.pmf(counts, inner * clusters)
     text = f"Sum({unit!r} * Sum(gamma({shape}), poisson({inner})), poisson({outer}))"
     at = (outer * inner + random.uniform(0, 12) * (math.sqrt(outer * inner * (inner + 2)) + 1)) * shape
-    return Question(text, "tail_probability", unit * at, [(float(masses @ stats.gamma(shape * counts).sf(at)), 1e-8)])
+    return Question(text, "tail_probability", unit * at, [(float(masses @ stats.gamma(shape * counts).sf(at)), 0.0)])
 
 
 NESTED, DEPENDENT, CHAINS = [sum_of_sums], [elliptical, archimedean_pair], [markov_sum, markov_maximum]

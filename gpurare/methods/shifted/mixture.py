@@ -118,6 +118,7 @@ def _first_dense(problem: DependentProblem, threshold: float) -> tuple[Floats, F
                 * (joint.loadings @ direction * np.where(joint.flips, -1, 1) > 0),
             )
         )
+    found = [own for own in found if own.any()] or found[:1]  # no part may rise one way along a factor
     units = np.array([own / max(float(np.linalg.norm(own)), TINY) for own in found])
     along, common = _nearest(problem, _normals(joint, units.T), threshold)
     order = np.argsort(np.hypot(along, common), kind="stable")

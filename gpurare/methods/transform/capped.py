@@ -73,7 +73,7 @@ class CappedTotal:
 
     @property
     def widest_gap(self) -> float:
-        return float(self._gaps.max())
+        return max(float(self._gaps.max()), TINY)
 
     @cached_property
     def highest_threshold(self) -> float:
