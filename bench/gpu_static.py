@@ -81,6 +81,8 @@ def _rows() -> Iterator[tuple[Any, ...]]:
         if name in ("moments", "uniforms", "ancestors"):
             continue
         is_sum = schedule.endswith(("Sums", "Lines"))
+        if schedule == "Factors":  # its shared memory and its loops depend on the model
+            continue
         shared = 8 * (TILE_WORDS if is_sum else 0 if schedule == "Walks" else SCRATCH_WORDS + 4 * 256)
         for architecture, (threads, shared_kb) in PROCESSORS.items():
             cubin, report = nvrtc.cubin(source, architecture)

@@ -47,21 +47,26 @@ class Payout(NamedTuple):
         """The heights at which it stands still."""
         return tuple(dict.fromkeys(self.heights[max(k - 1, 0)] for k, slope in enumerate(self.slopes) if not slope))
 
+    def _anchors(self) -> tuple[Floats, Floats]:
+        """The point of each stretch that is nearest to 0, from which small amounts keep their digits."""
+        starts, ends, slopes = np.array(self.stretches).T
+        x, knot = np.clip(0.0, starts, ends), np.maximum(np.arange(len(slopes)) - 1, 0)
+        inside = np.array(self.heights)[knot] + slopes * (x - np.array(self.knots)[knot])
+        return x, np.where(x == ends, np.append(self.heights, 0.0), inside)
+
     def __call__(self, x: Any) -> Any:
         stretch = np.searchsorted(self.knots, x, side="right")
-        start, slopes = np.maximum(stretch - 1, 0), np.array(self.slopes)[stretch]
-        rise = slopes * np.where(slopes > 0, x - np.array(self.knots)[start], 0.0)
-        return np.minimum(np.array(self.heights)[start] + rise, np.append(self.heights, np.inf)[stretch])
+        slopes, (start, height) = np.array(self.slopes)[stretch], (own[stretch] for own in self._anchors())
+        bounds = np.array([-np.inf, *self.heights, np.inf])
+        return np.clip(height + slopes * np.where(slopes > 0, x - start, 0.0), bounds[stretch], bounds[stretch + 1])
 
     def inverse(self, y: Floats, nudged: Floats | None = None) -> Floats:
         """The largest x with g(x) <= y, so that g(X) > y just when X > x. A flat up to `nudged` counts as at y."""
         stretch = np.searchsorted(self.heights, y if nudged is None else nudged, side="right")
-        start, slopes = np.maximum(stretch - 1, 0), np.array(self.slopes)[stretch]
+        slopes, (start, height) = np.array(self.slopes)[stretch], (own[stretch] for own in self._anchors())
         with np.errstate(all="ignore"):
-            runs = np.where(
-                slopes > 0, (y - np.array(self.heights)[start]) / slopes, np.where(stretch, np.inf, -np.inf)
-            )
-        return np.array(self.knots)[start] + np.where(stretch > 0, np.maximum(runs, 0.0), runs)
+            runs = np.where(slopes > 0, (y - height) / slopes, np.where(stretch, np.inf, -np.inf))
+        return np.asarray(np.maximum(start + runs, np.append(-np.inf, self.knots)[stretch]))
 
     def reflected(self) -> "Payout":
         """The function -g(-x)."""

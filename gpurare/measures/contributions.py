@@ -13,7 +13,8 @@ from gpurare.measures.search import just_below
 from gpurare.methods.base import Request
 from gpurare.problems.base import What
 
-_AIM = 0.4  # of the tolerance, for each of the errors in the quantile's tail and in the means
+# Of the tolerance, for each of the errors in the quantile's tail and in the means: at first, and after bad luck.
+_AIMS = (0.4, 0.2)
 _FAINT = 1e-3  # of the shortfall: a smaller share is sought only as well as one of this size
 
 
@@ -32,12 +33,11 @@ def _above(
     return [result.negligible(TINY) for result in found]
 
 
-def contributions(
-    evaluator: Evaluator, level: float, means: Floats, owners: Floats, rtol: float, replicates: int | None
+def _shares(
+    evaluator: Evaluator, level: float, means: Floats, owners: Floats, rtol: float, replicates: int | None, aim: float
 ) -> list[Result]:
-    """The share of each part. `owners` has a row for each, with 1 for each of its lines, whose means are `means`."""
     p, facts, is_finite = 1 - level, evaluator.facts, np.isfinite(means)
-    (at,) = quantiles(evaluator, [level], lambda _, slope: _AIM * rtol / slope, _AIM * rtol, replicates)
+    (at,) = quantiles(evaluator, [level], lambda _, slope: aim / slope, aim, replicates)
     if not (at.result.has_value and math.isfinite(at.result.value + at.result.error)):
         return [at.result._replace(value=math.nan if at.result.has_value else at.result.value)] * len(owners)
     x, is_atom = at.result.value, not at.result.error
@@ -48,7 +48,7 @@ def contributions(
         if facts.jumps.largest and not evaluator.is_random
         else [x]
     )
-    found = [_above(evaluator, end, p, means, _AIM * rtol, replicates) for end in ends]
+    found = [_above(evaluator, end, p, means, aim, replicates) for end in ends]
     values, errors = np.array([[result[:2] for result in own] for own in found]).transpose(2, 0, 1)
     values[:, 1:][:, ~is_finite] = errors[:, 1:][:, ~is_finite] = 0.0
     inside = float(np.clip((p - values[0, 0]) / max(values[-1, 0] - values[0, 0], TINY), 0.0, 1.0))
@@ -73,3 +73,14 @@ def contributions(
         else run._replace(value=share, error=error).judged(rtol * max(abs(share), least))
         for share, error, row in zip((shares + lack).tolist(), errors.tolist(), owners, strict=True)
     ]
+
+
+def contributions(
+    evaluator: Evaluator, level: float, means: Floats, owners: Floats, rtol: float, replicates: int | None
+) -> list[Result]:
+    """The share of each part. `owners` has a row for each, with 1 for each of its lines, whose means are `means`."""
+    found = _shares(evaluator, level, means, owners, rtol, replicates, _AIMS[0] * rtol)
+    if evaluator.is_random and replicates is None and max(own.status for own in found) is Status.SHORT:
+        again = _shares(evaluator, level, means, owners, rtol, replicates, _AIMS[1] * rtol)
+        return again if all(own.status is Status.MET for own in again) else found
+    return found

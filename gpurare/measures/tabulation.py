@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpurare.core import clock
 from gpurare.core.arrays import Floats
 from gpurare.core.limits import MIN_PROBABILITY, Unresolved
 from gpurare.errors import InputError
@@ -66,6 +67,7 @@ class _Tails:
                 if (result.has_value or result.status >= Status.REFUSED) and result.error <= errors[k]:
                     values[k], errors[k] = result.value, result.error
             places = places[errors[places] > max(_POOR, rtol) * values[places]]
+        clock.check()  # or a lack of time would pass for a tail that cannot be known
         return values, errors + _ROUNDING * values
 
     def reflected(self) -> "_Tails | None":
@@ -140,6 +142,8 @@ def tabulated(name: str, evaluators: list[Evaluator], rtol: float, depth: Depth)
     doubt = float(atoms[2].max(initial=0.0))
     if math.isfinite(low) and len(atoms[0]):  # this keeps the digits of a small weight
         value, error = (float(own[0]) for own in right(np.array([low])))
+        if abs(value - weight) > _POOR + _SURELY * (error + float(atoms[2].sum())):
+            raise InputError(f"{name:.100} cannot be tabulated: its atoms and the rest do not add up to 1")
         weight, doubt = (value, error) if error < _POOR else (weight, doubt)
     listed = Components((), *atoms[:2], (low, high), min(doubt, rtol * _SURELY) if len(atoms[0]) else 0.0)
     if weight <= _SURELY * doubt + 2 * depth.right * has_atoms:

@@ -190,3 +190,13 @@ def test_summary(cli, tmp_path):
     mean, std, _, ten, _ = (line.split() for line in out.splitlines())
     assert (status, mean[1], std[2], ten[0]) == (0, "4", "2", "10") and (tmp_path / "a.png").exists()
     assert float(ten[1]) == pytest.approx(stats.gamma(4).isf(0.1), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_net_total_keeps_its_atom_at_zero_and_its_small_amounts(unit):
+    net = gr.Net(gr.Sum(stats.expon(scale=unit), stats.geom(0.3, loc=-1)), limit=30 * unit, attachment=10 * unit)
+    amounts = np.array([-1e-20, 0.0, 1.0, 9.0])
+    truths = np.where(amounts < 0, 1.0, 0.7 * np.exp(-0.3 * amounts))
+    np.testing.assert_allclose(gr.distribution(net).sf(amounts * unit), truths, rtol=1e-3)
+    np.testing.assert_allclose([own.value for own in gr.tail_curve(net, amounts * unit)], truths, rtol=1e-3)
+    assert gr.value_at_risk(gr.Net(stats.expon(), 1, 1e9), 1e-9).value == pytest.approx(1e-9, rel=1e-3, abs=0)

@@ -23,6 +23,7 @@ _MOST_WORK = 2**17  # values in one step of the search for the jumps. Past that,
 _MAIN_FACTORS, _APART = 4, 0.9  # that are tried both ways; and the cosine below which two directions differ
 _PILOT_WORK, _PILOT_SIZES = 2**18, (1000, 16_000)
 _ROUNDS, _ROUGH = (2, 4), 0.01  # pilots, for a tolerance above that and for a finer one
+_AMPLE, _GROWTH = 48.0, 4  # after a pilot with fewer effective draws, the others are this much larger
 _FEWEST = 12.0  # effective draws that may move a shift
 _KEPT, _EVEN, _PLAIN = 0.1, 0.08, 0.02  # shares that stay as at the start, are spread evenly, and have no shift
 _LARGEST = 1e300
@@ -156,11 +157,13 @@ def _moved(problem: DependentProblem, old: Floats, mean: Floats, draws: float) -
     return np.asarray(old + plain + rest * max(1 - 1.5 * (k + len(sizes)) / draws / max(rest @ rest, TINY), 0.0))
 
 
-def _refined(estimand: DependentEstimand, shifts: Shifts, floor: Floats, random: np.random.Generator) -> Shifts:
-    """One round of expectation and maximisation on the weighted hits of a pilot."""
+def _refined(
+    estimand: DependentEstimand, shifts: Shifts, floor: Floats, random: np.random.Generator, growth: int
+) -> tuple[Shifts, float]:
+    """One round of expectation and maximisation on the weighted hits of a pilot, and their effective number."""
     problem, joint = estimand.problem, estimand.problem.joint
     (n, k), (_, classes, _) = joint.loadings.shape, problem.classes
-    size = max(min(int(np.clip(_PILOT_WORK / n, *_PILOT_SIZES)), 16 * _PILOT_WORK // n), 32)
+    size = growth * max(min(int(np.clip(_PILOT_WORK / n, *_PILOT_SIZES)), 16 * _PILOT_WORK // n), 32)
     component = random.choice(n + DENSE, size, p=shifts.shares / shifts.shares.sum())
     latent = (
         random.standard_normal((k + n, size))
@@ -172,7 +175,7 @@ def _refined(estimand: DependentEstimand, shifts: Shifts, floor: Floats, random:
     z, w = _normals(joint, latent), random.standard_normal(size) + shifts.common[component]
     x = problem.values(z, w)
     if not len(hits := np.flatnonzero(x.sum(axis=0) > estimand.threshold)):
-        return shifts
+        return shifts, 0.0
     latent, z, w, dense = latent[:, hits], z[:, hits], w[hits], shifts.dense @ latent[:, hits]
     logs = np.vstack([dense[0] + shifts.jumps[:, None] * z, dense[1:], 0 * w]) + np.outer(shifts.common, w)
     logs += (np.log(shifts.shares) - shifts.squares(joint) / 2)[:, None]
@@ -210,14 +213,16 @@ def _refined(estimand: DependentEstimand, shifts: Shifts, floor: Floats, random:
     fitted = np.append(totals / np.bincount(classes)[classes], owned[n:].sum(axis=1))
     trust = draws(weights) / (draws(weights) + 4 * _FEWEST)
     shares = floor + (1 - floor.sum()) * (trust * fitted / fitted.sum() + (1 - trust) * shifts.shares)
-    return Shifts(shares, jumps, common, dense, float(np.clip(log_tail, math.log(TINY), 0.0)))
+    return Shifts(shares, jumps, common, dense, float(np.clip(log_tail, math.log(TINY), 0.0))), draws(weights)
 
 
 def shifts_for(estimand: DependentEstimand) -> Shifts:
     """The pilots have a seed of their own, so the plan rests on the problem alone."""
     with np.errstate(all="ignore"):
         (shifts, floor), random = _first(estimand.problem, estimand.threshold), np.random.default_rng(0)
-        for _ in range(_ROUNDS[estimand.rtol < _ROUGH]):
+        is_fine, growth = estimand.rtol < _ROUGH, 1
+        for _ in range(_ROUNDS[is_fine]):
             clock.check()
-            shifts = _refined(estimand, shifts, floor, random)
+            shifts, draws = _refined(estimand, shifts, floor, random, growth)
+            growth = _GROWTH if is_fine and draws < _AMPLE else growth
     return shifts
