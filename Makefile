@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 PIP := $(BIN)/python -m pip install -q --disable-pip-version-check
 KERNELS := $(shell find kernels -type f)
 
-.PHONY: demo test test-ptx test-gpu lint docs bench
+.PHONY: demo test test-ptx test-gpu test-image lint docs bench
 
 demo: $(VENV)/.for-demo
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,9 @@ test-ptx: $(VENV)/.with-test
 
 test-gpu: $(VENV)/.with-test
 	$(BIN)/python -m pytest -m gpu
+
+test-image:
+	tests/image.sh
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
