@@ -115,7 +115,7 @@ def test_expressions_take_the_newer_laws_and_tables_of_counts():
         ("Sum(norm(), 9**9**9)", "has no value"),
         ("Sum(norm(), 1/0)", "has no value"),
         ("Sum(norm(), [1] * 10)", "not arithmetic"),
-        ("Sum(2 * norm(), 3)", "loc and scale"),
+        ("Sum(-2 * norm(), 3)", "above 0"),
         ("Sum(norm(), 'a')", "cannot contain"),
         ("Sum(norm().dist, 3)", "cannot contain"),
         ("Sum(norm()(), 3)", "cannot contain"),

@@ -26,7 +26,11 @@ def breaks(released, today):
     def holds(old, new):
         added = [parameter for parameter in new if parameter not in old]
         in_place = by_position(new)[: len(by_position(old))] == by_position(old)
-        return in_place and all(parameter in new for parameter in old) and not any(REQUIRED in p for p in added)
+        return (
+            in_place
+            and all(parameter in new for parameter in old)
+            and not any(REQUIRED in p and "VAR_KEYWORD" not in p for p in added)
+        )
 
     return [name for name, old in released.items() if name not in today or not holds(old, today[name])]
 

@@ -45,3 +45,8 @@ __all__ = [
     "reduced",
     "uncovered",
 ]
+
+# Pickles name a class's module. They get this one, so that the files under it are free to change.
+for _name in __all__:
+    if isinstance(_thing := globals()[_name], type):
+        _thing.__module__ = __name__

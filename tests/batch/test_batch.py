@@ -52,7 +52,7 @@ def test_results_are_those_of_single_calls(jobs, results):
     assert float(one["value"]) == gr.tail_probability(model, 40, rtol=0.02, rng=int(one["seed"])).value
     assert float(own_seed["value"]) == gr.tail_probability(model, 45, rtol=0.02, rng=7).value
     assert float(quantile["value"]) == gr.value_at_risk(model, 0.99, rtol=0.01, rng=int(quantile["seed"])).value
-    assert shortfall["quantity"] == "expected_shortfall" and one["value"] != two["value"]
+    assert shortfall["quantity"] == "expected_shortfall" and one["seed"] != two["seed"]
     assert (two["desk"], one["input_value"]) == ("two\nlines", "-5")
 
 

@@ -45,7 +45,7 @@ SAVED = {
 
 def read(path, **options):
     table = tables.read_table(path, JOBS, **options)
-    jobs = jobs_of(table, {"method": "auto", "rtol": 1e-3, "replicates": None}, 1, path.parent)
+    jobs = jobs_of(table, {"method": "auto", "rtol": 1e-3, "replicates": None, "precision": "auto"}, 1, path.parent)
     return [
         (row.line, job) if isinstance(job, str) else (row.cells.get("name"), job.key)
         for row, job in zip(table.rows, jobs, strict=True)

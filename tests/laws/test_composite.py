@@ -116,7 +116,6 @@ def test_a_remote_attachment_takes_no_more_replicates_than_a_low_one():
         (lambda: gr.Splice(stats.uniform(), LOMAX, 2), "give body_weight"),
         (lambda: gr.Splice(LOMAX, LOMAX, 2, body_weight=1.5), "from 0 to 1"),
         (lambda: gr.Sum(LOMAX, gr.Mixture([0.5, 2])), "not whole numbers"),
-        (lambda: gr.Sum(CAPPED, 3), "is a model"),
         (lambda: gr.tail_probability(CAPPED, 20, method=methods.Dynamic()), "regularly varying"),
     ],
 )

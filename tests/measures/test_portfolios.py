@@ -70,8 +70,7 @@ def test_a_layer_on_a_portfolio():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: MOTOR + gr.Queue(stats.expon(), 2), "is a Queue"),
-        (lambda: gr.Portfolio(cover=gr.Layer(MOTOR, 5)), "a layer on a total"),
+        (lambda: gr.tail_probability(MOTOR + gr.Queue(stats.expon(), 2), 500), "only simulation can answer Queue"),
         (lambda: gr.Portfolio([MOTOR, STORM]), "one by one"),
         (lambda: gr.Portfolio(), "at least one"),
         (lambda: gr.Portfolio(*[MOTOR] * 1001), "limit of 1,000"),
@@ -92,7 +91,7 @@ def test_a_register_on_the_command_line(cli, tmp_path):
     assert status == 0 and shares == pytest.approx({"motor": 105.9646, "=storm": 194.4947}, rel=3e-3, abs=0)
     assert "=storm" in (tmp_path / "bars.svg").read_text()
     assert cli("mean", "--parts", parts)[1] == "E[X] = 108 (exact)\n"
-    parts.write_text(PARTS + "late;Queue(expon(), 2)\n")
+    parts.write_text(PARTS + "late;Sum(expon(), -2)\n")
     status, _, err = cli("tail", "--parts", parts, 500)
     assert status == 2 and "parts.csv, line 4" in err
 

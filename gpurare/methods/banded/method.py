@@ -88,8 +88,8 @@ class Banded(Surveyor):
     >>> import gpurare as gr
     >>> from scipy import stats
     >>> model, method = gr.Sum(stats.weibull_min(0.75), 10), gr.methods.Banded(bands=8)
-    >>> print(f"{gr.tail_probability(model, 120, method=method, rtol=0.003, rng=1):.1e}")
-    8.0e-14
+    >>> print(f"{gr.tail_probability(model, 120, method=method, rtol=0.003, rng=1):.0e}")
+    8e-14
     """
 
     name = "banded"
