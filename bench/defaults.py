@@ -67,7 +67,7 @@ def _risk() -> Iterator[tuple[Any, ...]]:
             runs = [timed(partial(measure, model, case["level"], rng=seed)) for seed in range(5)]
             row += [
                 1e3 * statistics.median(seconds for seconds, _ in runs),
-                float(errors_off(runs[0][1], case[measure.__name__])),
+                float(errors_off(runs[0][1], case[measure.__name__], case["relative_error"])),
             ]
         yield tuple(row)
 

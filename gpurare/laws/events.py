@@ -19,6 +19,7 @@ from gpurare.laws.resolve import Composite
 _EXACT_EVENTS = 1500  # those that weigh most in some stretch of the tail. Each costs a special function at every point.
 _TOLERANCE, _DEPTHS = 2e-5, (1e-40, 1e-7)  # of the table, and how far it goes on the right and the left
 _POINTS, _POINTS_EACH, _POINTS_AT_ONCE = 8 * 10**6, (24, 2000), 2**19  # of the other events' rules
+_SHARED_EACH = 32  # points that each event adds to what is shared out by importance, so a long table is no noisier
 _CELLS, _SMALLEST = 2**16, 1e-9  # of a grid in the log of the loss, from this share of a typical one
 _LOG_DROP, _LOGIT_REACH = 25.0, 22.0  # a rule ends where the density has fallen this far, or this far from the mean
 _AS_GAMMA = 1e9  # an exposure this many times a law's size makes its beta law a gamma law
@@ -123,7 +124,9 @@ class _Binned:
     """The tail of many light laws together. Two halves of them have rules of their own, whose noise is the error."""
 
     def __init__(self, laws: Betas, importance: Floats):
-        sizes = np.clip(_POINTS / 2 * importance / importance.sum(), *_POINTS_EACH).astype(np.int64)
+        sizes = np.clip(
+            max(_POINTS / 2, _SHARED_EACH * len(importance)) * importance / importance.sum(), *_POINTS_EACH
+        ).astype(np.int64)
         self._start = math.log(_SMALLEST * np.median(laws.means))
         self._step = (math.log(laws.scales.max()) + 1e-9 - self._start) / (_CELLS - 1)
         masses = np.zeros((2, _CELLS + 1))
