@@ -37,7 +37,7 @@ def _by_transform(lines: tuple[int, int], seed: int) -> everyday.Question:
 
 # How to make a question, the share of the models, and the options.
 RUNS = {
-    "sums": (partial(_by_transform, (1, 2)), 1, {}),
+    "sums": (partial(_by_transform, (1, 2)), 1, {"method": "banded", "rtol": 0.003}),
     "portfolios by `banded`": (partial(_by_transform, (2, 5)), 1 / 10, {"method": "banded", "rtol": 0.01}),
     "queues": (partial(everyday.question, kinds=[everyday.exponential_gains]), 1 / 15, {"rtol": 0.005}),
     "ruin within a time": (partial(everyday.question, kinds=[everyday_books.within_time]), 1 / 50, {"rtol": 0.02}),

@@ -15,6 +15,7 @@ from gpurare.methods.base import Simulator, Solver, sound_method
 from gpurare.methods.registry import BY_NAME, SOLVER, SURVEYOR, LookUp
 from gpurare.models import Cover, Largest, plain
 from gpurare.problems import Problem, largest_of, problem_of
+from gpurare.problems.base import Kind
 
 
 def choose(model: Any, session: Session) -> Iterator[Evaluator]:
@@ -49,7 +50,8 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
             yield Simulated(problem, session, method, most_work=solver.solving.work)
             yield solver
     simulation, advice = Simulated(problem, session, method), messages.advice(problem, method.name)
-    yield simulation if solver is None else Audited(simulation, solver.hurried(), advice)
+    is_needed = problem.kind is Kind.ONE_FACTOR  # a frailty can hide a way into the event from the pilots
+    yield simulation if solver is None else Audited(simulation, solver.hurried(), advice, is_needed)
 
 
 def by_first_that_meets(

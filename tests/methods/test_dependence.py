@@ -11,6 +11,8 @@ from scipy import special, stats
 from support.reference import ask, assert_near, label, model_of, questions
 
 import gpurare as gr
+from gpurare.estimation.status import Result, Status
+from gpurare.evaluators.solved import BySolver
 from gpurare.laws import links
 
 QUESTIONS = questions("copulas")
@@ -188,3 +190,13 @@ def test_reference_shares(case, method, rtol):
     shares = gr.contributions(model_of(case["model"]), case["level"], method=method, rtol=rtol, rng=1)
     for share, truth in zip(shares.values(), case["contributions"], strict=True):
         assert_near(share, truth, rtol, case["relative_error"])
+
+
+def test_a_run_whose_audit_the_clock_cuts_short_says_so(monkeypatch):
+    def too_late(self, request):
+        monkeypatch.setattr(type(self.session), "expired", property(lambda _: True))
+        return [Result(math.nan, math.inf, status=Status.OUT_OF_TIME)]
+
+    monkeypatch.setattr(BySolver, "evaluate", too_late)
+    with pytest.warns(gr.AccuracyWarning, match="before the solver could check"):
+        gr.tail_probability(gr.Dependent(BOOK, gr.GumbelCopula(2)), 100, method="shifted", rtol=0.05, rng=1)
