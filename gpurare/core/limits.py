@@ -88,10 +88,6 @@ class Unresolved(InputError):
 
     at_most = math.inf
 
-    def raise_unless_below(self, p: float) -> None:
-        if not self.at_most < p:
-            raise self
-
 
 class TooSmall(Unresolved):
     at_most = 0.0

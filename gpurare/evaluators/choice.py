@@ -42,9 +42,8 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
         if expansion := SOLVER.expansion(problem):
             yield Solved(problem, session, SOLVER.name, expansion)
         is_cross_check = settings.backend != "auto" or settings.device is not None
-        if solver is not None and not (
-            is_cross_check and method.name != SURVEYOR.name
-        ):  # else no survey foresees the work
+        # A cross-check with no survey to foresee its work goes straight to the simulation.
+        if solver is not None and (not is_cross_check or method.name == SURVEYOR.name):
             if not is_cross_check:
                 yield solver.hurried()
             yield Simulated(problem, session, method, most_work=solver.solving.work)
