@@ -86,6 +86,11 @@ def test_expressions(text, shown):
     assert repr(parse_model(text)) == shown
 
 
+def test_a_model_is_shown_as_written_whatever_was_read_before():
+    for text in ("Sum(lomax(7.0, scale=3), 2)", "Sum(lomax(7, scale=3), 2)", "Sum(lomax(7, scale=3.0), 2)"):
+        assert repr(parse_model(text)) == text
+
+
 def test_expressions_take_the_newer_laws_and_tables_of_counts():
     law = "Mixture([2 * Normal(), truncate(make_distribution(lomax)(c=2), ub=9)], weights=[0.25, 0.75])"
     model = parse_model(f"Sum({law}, rv_discrete(values=([0, 1], [0.5, 0.5])))")

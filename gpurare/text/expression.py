@@ -156,10 +156,10 @@ def _allowed() -> dict[str, Any]:
     return families | newer | functions | {kind.__name__: kind for kind in _OURS}
 
 
-@lru_cache(maxsize=64)
-def _frozen(family: Any, arguments: tuple[Any, ...], keywords: tuple[tuple[str, Any], ...]) -> Any:
+@lru_cache(maxsize=64, typed=True)  # typed, since a law is shown with its numbers as they were written
+def _frozen(family: Any, /, *arguments: float, **keywords: float) -> Any:
     """Freezing takes SciPy a millisecond, and a batch repeats its laws."""
-    return family(*arguments, **dict(keywords))
+    return family(*arguments, **keywords)
 
 
 def _shown(node: ast.AST) -> str:
@@ -213,7 +213,7 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     arguments = tuple(map(argument_of, node.args))
     try:
         if isinstance(function, _FAMILIES) and all(type(x) in (int, float) for x in (*arguments, *keywords.values())):
-            return _frozen(function, arguments, tuple(keywords.items()))
+            return _frozen(function, *arguments, **keywords)
         return names[_FILES].read(function, arguments, keywords) if reads_files else function(*arguments, **keywords)
     except InputError:
         raise
