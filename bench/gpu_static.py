@@ -12,7 +12,7 @@ from support import nvrtc
 from support.plans import KERNELS, kernel_source
 
 from bench.timing import table
-from gpurare.backends.layouts import SCRATCH_WORDS, TILE_WORDS
+from gpurare.backends.layouts import SCRATCH_WORDS
 
 # Threads and KB of shared memory on one multiprocessor. All have 65,536 registers.
 PROCESSORS = {80: (2048, 164), 89: (1536, 100), 90: (2048, 228)}

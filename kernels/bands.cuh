@@ -9,11 +9,11 @@ struct BelowCut {
 
   struct Draw {
     Real x, log_weight;
-    Int cell;
+    Small cell;
   };
 
   template <int N> DEVICE void draw(const Word (&w)[N], Draw (&draws)[N]) const {
-    Int cell[N];
+    Small cell[N];
     Real x[N];
     UNROLL for (int i = 0; i < N; ++i) cell[i] = choice.pick(w[i]);
     cells.draw(cell, w, x);
@@ -25,7 +25,7 @@ struct BandTotals {
   Real sum, order, log_weight, members;  // `order` is that of the largest term, and `members` counts those in the band
 
   DEVICE static BandTotals none() { return {real(0.0), real(0.0), real(0.0), real(0.0)}; }
-  DEVICE static BandTotals of(const BelowCut::Draw& d, Word w, int64 first_in_band) {
+  DEVICE static BandTotals of(const BelowCut::Draw& d, Word w, int first_in_band) {
     return {d.x, Cells::order(d.cell, w), d.log_weight, indicator(d.cell >= first_in_band)};
   }
   DEVICE void merge(const BandTotals& other) {

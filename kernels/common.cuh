@@ -6,6 +6,7 @@
 #include "bands.cuh"
 #include "singles.cuh"
 #include "schedules/launch.cuh"
+#include "schedules/folds.cuh"
 #include "schedules/sums.cuh"
 #include "schedules/walks.cuh"
 #include "schedules/particles.cuh"

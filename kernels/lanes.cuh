@@ -6,6 +6,7 @@ DEVICE Real minus_infinity() { return from_bits(word(0xfffull << 52)); }
 // Both return b where a is NaN.
 DEVICE Real larger(Real a, Real b) { return a > b ? a : b; }
 DEVICE Real smaller(Real a, Real b) { return a < b ? a : b; }
+DEVICE int least(int a, int b) { return a < b ? a : b; }
 DEVICE Real clamp(Real x, double low, double high) { return smaller(larger(x, real(low)), real(high)); }
 DEVICE Real indicator(Mask m) { return m ? real(1.0) : real(0.0); }
 DEVICE Mask every_lane() { return integer(0) == 0; }
@@ -51,6 +52,25 @@ template <class T> DEVICE void store_fields(double* array, int64 stride, const T
   const Fields<T> fields = Fields<T>::of(value);
   for (int i = 0; i < Fields<T>::kCount; ++i) store(array + i * stride, fields.at[i]);
 }
+
+// A place in shared memory for one struct of each of a team's lanes. What waits there takes no registers.
+constexpr int kShelfLanes = 256;
+template <class T> struct Shelf {
+  double* memory;  // kShelfLanes words for each field
+
+  DEVICE void put(const T& value) const {
+    store_fields(memory + team_warp() * kWarp, kShelfLanes, value);
+    forget_memory();
+  }
+  DEVICE void put(const T& value, Mask where) const {
+    const Fields<T> fields = Fields<T>::of(value);
+    for (int i = 0; i < Fields<T>::kCount; ++i)
+      store_where(memory + team_warp() * kWarp + i * kShelfLanes, fields.at[i], where);
+    forget_memory();
+  }
+  DEVICE void add(const T& more) const { put(get() + more); }
+  DEVICE T get() const { return load_fields<T>(memory + team_warp() * kWarp, kShelfLanes); }
+};
 
 // Merges the lanes' values by a butterfly of shuffles. Every lane gets the result.
 template <class T> DEVICE T warp_merge(T value) {

@@ -9,27 +9,30 @@ struct Payoff {
   LawTable integrated;  // the smooth part's integrated tail above its median
 
   // Exp(log_weight) times E[X - needed; X is the largest, and passes it], of which `value` is the probability.
-  COLD Real stop_loss(Real value, const LawTable& law, Real needed, Real log_least_tail, Real log_weight,
-                      const Stream& stream) const {
-    const Real c = larger(law.upper_quantile(log_least_tail), needed);
+  // `rival` is the largest of the other increments.
+  COLD Real stop_loss(Real value, const LawTable& law, Real needed, Real rival, Real log_weight,
+                      const Output& output) const {
+    const Real c = larger(rival, needed);
     value = value * (c - needed) + exp(log_weight + log_unit + integrated.smooth_log_tail(c));
     if (law.atoms.size) value += exp(log_weight + log(law.atoms.stop_loss(c)));
     if (!any(c < law.centre)) return value;
     // Below the median one point samples the integral of the tail.
-    const Real gap = larger(law.centre - c, real(0.0)), point = c + gap * uniform(stream.words(kSpecial).second);
+    const Real gap = larger(law.centre - c, real(0.0));
+    const Real point = c + gap * uniform(output.stream().words(kSpecial).second);
     return value + exp(log(gap * law.atoms.smooth) + log_weight + law.smooth_log_tail(point));
   }
 
-  // Writes exp(log_weight) times each output, plus `shift`.
-  DEVICE void put(const LawTable& law, Real sum, Real log_least_tail, Real log_weight, Real shift, const Stream& stream,
-                  const Output& output) const {
+  // Writes exp(log_weight) times each output.
+  DEVICE void put(const LawTable& law, Real sum, Real log_least_tail, Real log_weight, const Output& output) const {
     ROLLED for (int j = 0; j < (int)threshold_count; ++j) {
       const Real log_tail = smaller(law.log_tail(thresholds[j] - sum), log_least_tail);
-      Real value = exp(log_weight + log_tail);
+      output.put(j, exp(log_weight + log_tail));
       if (kind == kTailAndSquare)
         output.put(threshold_count + j, exp(smaller(log_weight + 2.0 * log_tail - log_unit, real(600.0))));
-      if (kind == kStopLoss) value = stop_loss(value, law, thresholds[j] - sum, log_least_tail, log_weight, stream);
-      output.put(j, value + shift);
     }
+    if (kind != kStopLoss) return;
+    const Real rival = law.upper_quantile(log_least_tail);
+    ROLLED for (int j = 0; j < (int)threshold_count; ++j)
+        output.put(j, stop_loss(output.get(j), law, thresholds[j] - sum, rival, log_weight, output));
   }
 };

@@ -30,10 +30,10 @@ template <int N> DEVICE void philox(const Key& key, Word replicate, const Word (
 struct Stream {
   const Key& key;
   Word replicate;
-  uint64 line;  // of a portfolio
+  unsigned line;  // of a portfolio
 
   DEVICE Word counter(Purpose purpose, Int index) const {
-    return (Word)index | (static_cast<uint64>(purpose) << 56 | line << 32);
+    return (Word)index | (static_cast<uint64>(purpose) << 56 | static_cast<uint64>(line) << 32);
   }
 
   DEVICE Pair words(Purpose purpose, Int index) const {

@@ -1,12 +1,20 @@
 // Laws in single precision. Each mirrors its namesake in gpurare/laws/device/singles.py.
 //
 // A 32-bit half of a word gives a draw, less `centre` and over `scale`. Eight make a group, which is added up in
-// single precision and in a fixed order, and then into a double. A draw that a row cannot give is NaN. It is *cold*:
-// it is made again in double precision, with more bits.
+// single precision and in a fixed order, and then into a `SingleSum`. A draw that a row cannot give is NaN. It is
+// *cold*: it is made again in double precision, with more bits.
 
-// The sum of a group, in the order that the oracle has too.
-template <class Pick> DEVICE Real group_sum(Pick of) { return added((of(0) + of(1)) + (of(2) + of(3))); }
+// The two halves of the sum of a group, in the order that the oracle has too.
+DEVICE Duo group_sum(const Duo (&x)[4]) { return (x[0] + x[1]) + (x[2] + x[3]); }
 
+// All ones in the halves of a group's i-th word that lie past its first `wanted` draws.
+DEVICE Twin unwanted(int i, Small wanted) {
+  const Twin places = twin(word((2ull * i + 1) << 32 | 2 * i));
+  return if_less(places, twin((Word)wanted << 32 | ((Word)wanted & 0xffffffffull)), both(0), both(~0u));
+}
+
+DEVICE Small lower_half(Twin x) { return (Small)(word_of(x) & 0xffffffffull); }
+DEVICE Twin upper_half(Twin x) { return twin(word_of(x) >> 32); }  // moved down
 DEVICE Duo zeroed(Duo x, Twin where) { return from_bits(bits_of(x) & ~where); }
 
 struct SingleSampler {
@@ -52,6 +60,8 @@ struct SingleSampler {
 
   DEVICE Duo at(Twin w) const { return cubic(row_of(bits_of(to_duo(w))), bits_of(to_duo(w))); }
 
+  DEVICE void to_keys(Twin (&)[4], Small) const {}  // the halves are their own keys
+
   DEVICE void draw(const Twin (&w)[4], Group& g) const {
     Quads row[4];
     Twin bits[4];
@@ -77,48 +87,52 @@ struct SingleBelowCut {
   using Draw = BelowCut::Draw;
   static constexpr bool kIsSingle = true;
 
+  // The cold item has a log weight of 0 and the least keys, so it leaves no mark.
   struct Group {
-    Duo x[4], log_weight[4];
-    Twin key[4];
-    DEVICE void drop(int i, Twin where) {
-      x[i] = zeroed(x[i], where), log_weight[i] = zeroed(log_weight[i], where), key[i] = key[i] & ~where;
-    }
+    Duo x[4], log_weight;
+    Twin largest, members;
+    DEVICE void drop(int i, Twin where) { x[i] = zeroed(x[i], where); }
   };
 
   struct Marks {
-    Twin largest = both(0), members = both(0);
+    Small largest = {}, members = {};
+    SingleSum log_weight;
+    DEVICE void add(const Group& g) {
+      const Twin keys = larger(larger(g.largest, upper_half(g.largest)), twin((Word)largest));
+      largest = lower_half(keys), members += lower_half(g.members + upper_half(g.members));
+      log_weight.add(g.log_weight);
+    }
   };
 
-  DEVICE void mark(Marks& marks, const Group& g) const {
-    UNROLL for (int i = 0; i < 4; ++i) {
-      marks.largest = larger(marks.largest, g.key[i]);
-      marks.members = marks.members + ((both((unsigned)last_outside) + ~g.key[i] + both(1)) >> 31);
-    }
-  }
-
-  DEVICE BandTotals totals_of(const Marks& marks) const {
-    const Word keys = word_of(marks.largest), lower = keys & 0xffffffffull, upper = keys >> 32;
-    const Word key = (Int)lower > (Int)upper ? lower : upper, members = word_of(marks.members);
+  DEVICE BandTotals totals_of(const Marks& marks, Real sum) const {
+    const Word key = (Word)marks.largest;
     const Real order = Cells::order((Int)(key >> 8) + (first_cell - 1), (key & 255) << 20 | 1 << 19);
-    return {real(0.0), (Int)key > 0 ? order : real(0.0), real(0.0),
-            to_real((Int)((members & 0xffffffffull) + (members >> 32)))};
+    return {sum, marks.largest > 255 ? order : real(0.0), marks.log_weight.value(), to_real(marks.members)};
   }
 
   // Walker's alias method: the top bits of a half are compared with those of its slot's entry.
-  DEVICE void draw(const Twin (&w)[4], Group& g) const {
+  DEVICE void to_keys(Twin (&w)[4], Small wanted) const {
     const Twin in_key = both((1u << key_bits) - 1), in_item = in_key & both(~255u);
-    Quads row[4];
     UNROLL for (int i = 0; i < 4; ++i) {
       const Twin entry = entries_at(entries, (w[i] & in_item) >> 6);
-      const Twin item = if_less(w[i] | in_key, entry, w[i], entry) & in_item;
-      g.key[i] = item | (w[i] & both(255)), row[i] = Quads(item >> 4);
+      w[i] = (if_less(w[i] | in_key, entry, w[i], entry) & in_item) | (w[i] & both(255));
     }
+    if (any(wanted < 8)) UNROLL for (int i = 0; i < 4; ++i) w[i] = w[i] & ~unwanted(i, wanted);
+  }
+
+  DEVICE void draw(const Twin (&key)[4], Group& g) const {
+    Quads row[4];
+    UNROLL for (int i = 0; i < 4; ++i) row[i] = Quads(key[i] >> 4 & both(~15u));
+    g.largest = larger(larger(key[0], key[1]), larger(key[2], key[3])), g.members = both(0);
+    UNROLL for (int i = 0; i < 4; ++i) g.members = g.members + one_if_less(both((unsigned)last_outside), key[i]);
+    Duo log_weights[4];
     UNROLL for (int i = 0; i < 4; ++i) {
       Duo c[4];
       load_quads(rows, row[i], c);
-      const Duo place = to_duo(g.key[i] & both(255));
-      g.x[i] = fused(fused(c[2], place, c[1]), place, c[0]), g.log_weight[i] = c[3];
+      const Duo place = to_duo(key[i] & both(255));
+      g.x[i] = fused(fused(c[2], place, c[1]), place, c[0]), log_weights[i] = c[3];
     }
+    g.log_weight = group_sum(log_weights);
   }
 
   template <class K> DEVICE auto cold_term(const K& k, Word, Word more) const {

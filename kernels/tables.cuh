@@ -14,16 +14,16 @@ struct Piecewise {
   const uint64* guide;
 
   struct Place {
-    Int row;
+    Small row;
     Real offset;
   };
 
   DEVICE Place locate(Real y) const {
     y = clamp(y, 0.0, 1022.0);
     const Word range = gather(guide, (Int)((bits_of(y + 1.0) - kOneBits) >> 45));
-    Int first = (Int)(range & 0xffffffffull), last = (Int)(range >> 32);
+    Small first = (Small)(range & 0xffffffffull), last = (Small)(range >> 32);
     while (any(first < last)) {
-      const Int middle = (Int)((Word)(first + last + 1) >> 1);
+      const Small middle = (Small)((Half)(first + last + 1) >> 1);
       const Mask past = gather(edges, middle) <= y;
       first = past ? middle : first;
       last = past ? last : middle - 1;
@@ -33,7 +33,13 @@ struct Piecewise {
 
   DEVICE Real operator()(Real y) const {
     const Place place = locate(y);
-    return polynomial(rows, place.row, place.offset);
+    Real x = real(0.0);
+    SPARING for (int first = 4; first >= 0; first -= 4) {
+      Real c[4];
+      load_row(rows + first, Row(place.row << 3), c);
+      x = c[0] + place.offset * (c[1] + place.offset * (c[2] + place.offset * (c[3] + place.offset * x)));
+    }
+    return x;
   }
 };
 
@@ -86,10 +92,10 @@ struct Side {
 };
 
 // How many of the `size` ascending entries are at most x.
-DEVICE Int rank(const double* entries, int64 size, Real x) {
-  Int found = integer(0);
+DEVICE Small rank(const double* entries, int64 size, Real x) {
+  Small found = {};
   ROLLED for (int span = (int)size + 1; span > 1; span -= span / 2) {
-    found += gather(entries + (span / 2 - 1), found) <= x ? integer(span / 2) : integer(0);
+    found += gather(entries + (span / 2 - 1), found) <= x ? (Small)integer(span / 2) : Small{};
   }
   return found;
 }
@@ -271,11 +277,12 @@ struct Choice {
   int64 slot_bits;
   const double* log_weights;
 
-  DEVICE Int pick(Word w) const {
-    const Int slot = (Int)(w >> (64 - slot_bits));
+  DEVICE Small pick(Word w) const {
+    const int bits = (int)slot_bits;
+    const unsigned low_bits = (1u << bits) - 1;
+    const Small slot = (Small)(high(w) >> (32 - bits));
     const Word entry = gather(entries, slot);
-    const uint64 low_bits = (1ull << slot_bits) - 1;
-    return (w << slot_bits | low_bits) < entry ? slot : (Int)(entry & low_bits);
+    return (w << bits | low_bits) < entry ? slot : (Small)(low(entry) & low_bits);
   }
 };
 
@@ -289,39 +296,44 @@ struct Cells {
 
   DEVICE static Real place(Word w) { return from_bits((w << 24 & kMantissa) | kOneBits) - (1.5 - 0x1p-29); }
 
-  template <int N> DEVICE void draw(const Int (&cell)[N], const Word (&w)[N], Real (&x)[N]) const {
-    Row row[N];
-    UNROLL for (int i = 0; i < N; ++i) row[i] = Row(cell[i] << 3);
-    UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial_at(rows, row[i], place(w[i]));
-    if (__builtin_expect(any_nan(x), 0)) {
-      if (guide.slots) UNROLL for (int i = 0; i < N; ++i) {
-          const Real outside = beyond(cell[i], w[i]);
-          x[i] = is_nan(x[i]) ? guide.at(cell[i] >= first_upper ? outside : 1.0 - outside) : x[i];
-        }
-      UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], cell[i], w[i]);
+  template <int N> DEVICE void draw(const Small (&cell)[N], const Word (&w)[N], Real (&x)[N]) const {
+    if (guide.slots) {  // among so many atoms, few cells have a polynomial
+      UNROLL for (int i = 0; i < N; ++i) x[i] = guide.at(tail_at(cell[i], w[i]));
+      if (!any_nan(x)) return;
+      UNROLL for (int i = 0; i < N; ++i) x[i] = is_nan(x[i]) ? polynomial(rows, cell[i], place(w[i])) : x[i];
+    } else {
+      Row row[N];
+      UNROLL for (int i = 0; i < N; ++i) row[i] = Row(cell[i] << 3);
+      UNROLL for (int i = 0; i < N; ++i) x[i] = polynomial_at(rows, row[i], place(w[i]));
     }
+    if (__builtin_expect(any_nan(x), 0))
+      UNROLL for (int i = 0; i < N; ++i) if (any(is_nan(x[i]))) x[i] = mended(x[i], cell[i], w[i]);
   }
 
   DEVICE Real draw(Int cell, Word w) const {
     Real x[1];
-    draw({cell}, {w}, x);
+    draw({(Small)cell}, {w}, x);
     return x[0];
   }
 
   // The probability beyond a draw, on its own side of the median.
-  DEVICE Real beyond(Int cell, Word w) const {
-    return gather(starts, cell) + (0.5 + (cell >= first_upper ? -place(w) : place(w))) * gather(masses, cell);
+  DEVICE Real beyond(Small cell, Word w) const {
+    return gather(starts, cell) + (0.5 + (cell >= (int)first_upper ? -place(w) : place(w))) * gather(masses, cell);
   }
 
-  COLD Real mended(Real x, Int cell, Word w) const { return table.mended(x, cell >= first_upper, beyond(cell, w)); }
+  DEVICE Real tail_at(Small cell, Word w) const {
+    const Real outside = beyond(cell, w);
+    return cell >= (int)first_upper ? outside : 1.0 - outside;
+  }
+
+  COLD Real mended(Real x, Small cell, Word w) const {
+    return table.mended(x, cell >= (int)first_upper, beyond(cell, w));
+  }
 
   // Rises with the draw, and so orders equal draws too: the bits of the cell, and then those of the place.
   DEVICE static Real order(Int cell, Word w) { return from_bits(kOneBits | (Word)cell << 28 | (w & 0xfffffffull)); }
   DEVICE static Int cell_at(Real order) { return (Int)((bits_of(order) & kMantissa) >> 28); }
-  DEVICE Real tail_at(Real order) const {
-    const Real outside = beyond(cell_at(order), bits_of(order));
-    return cell_at(order) >= first_upper ? outside : 1.0 - outside;
-  }
+  DEVICE Real tail_at(Real order) const { return tail_at((Small)cell_at(order), bits_of(order)); }
 };
 
 struct Count {

@@ -33,7 +33,7 @@ class Range(NamedTuple):
     def lanes(self) -> float:
         """How many it can keep busy. The terms of a sum can be shared among any number."""
         kernel = self.stratum.kernel
-        if kernel.schedule is Schedule.SUMS:
+        if kernel.schedule in (Schedule.SUMS, Schedule.LINES):
             return math.inf
         if kernel.schedule is Schedule.FACTORS:
             return self.size * _WARP

@@ -80,7 +80,7 @@ class CompiledBackend(Backend):
         batch: list[Range] = []
         work, words = 0.0, 0
         for span in spans:
-            own_work = span.work * (span.stratum.kernel.schedule in (Schedule.SUMS, Schedule.FACTORS))
+            own_work = span.work * (span.stratum.kernel.schedule not in (Schedule.WALKS, Schedule.PARTICLES))
             work, words = work + own_work, words + span.size * span.stratum.kernel.outputs
             if batch and (
                 words > self.batch_values or work > max(self.machine.processors, 1) * self.machine.launch_work

@@ -119,7 +119,7 @@ class CudaBackend(CompiledBackend):
                 table = b"".join(job.launch(number, first) + job.arguments.words for job, first in firsts)
                 arrays = np.frombuffer(table, dtype=np.uint64), np.repeat(np.arange(len(own), dtype=np.uint64), teams)
                 kept += [self._upload(array) for array in arrays]
-                shared_bytes = 8 * max(job.layout.shared_words for job in own)
+                shared_bytes = len(table) // len(own) + 8 * max(job.layout.shared_words for job in own)
                 grids.append((name, sum(teams), lanes, shared_bytes, (kept[-2][1], kept[-1][1])))
         self._uploads.flush()
         for grid in grids:

@@ -10,8 +10,8 @@ static_assert(sizeof({name}::Kernel) == {size}, "the kernel's fields do not matc
 extern "C" __global__ void __launch_bounds__(256, {name}::Kernel::Schedule::kTeamsPerProcessor)
 gpurare_{name}(const Job<{name}::Kernel>* __restrict__ jobs, const uint64* __restrict__ job_of_team) {{
   extern __shared__ double shared[];
-  const Job<{name}::Kernel>& job = jobs[job_of_team[blockIdx.x]];
-  {name}::Kernel::Schedule::run(job.kernel, job.launch, shared);
+  const auto& job = copied(jobs[job_of_team[blockIdx.x]], shared);
+  {name}::Kernel::Schedule::run(job.kernel, job.launch, shared + sizeof job / 8);
 }}
 """
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpurare.backends.base import Range
-from gpurare.core.plan import Schedule
+from gpurare.core.plan import Kernel, Schedule
 
 # These mirror kernels/schedules.
 WARP, TEAM_LANES = 32, 256
-SCRATCH_WORDS, TILE_WORDS = 32, 128 + 3 * 512
-_TILE_WARPS, _SLICE_WORDS, _WALK_WORDS, _PARTICLE_WORDS = 16, 4, 8, 4
+SCRATCH_WORDS, _TILE_WORDS, _KEPT_WORDS = 32, 2 * 512, 6
+_TILE_WARPS, _TOTAL_WORDS, _WALK_WORDS, _PARTICLE_WORDS = 16, 4, 8, 4
 
-_TEAMS_PER_PROCESSOR = 2  # that run at once
-_WAVES = 4  # of teams in a launch of sums, so that the last to finish hold up little
+_TEAMS_PER_PROCESSOR, _SUM_TEAMS = 2, 4  # that run at once; and of sums, at the most
+_WAVES = 3  # of teams in a launch of sums, so that the last to finish hold up little
 _LEAST_TEAM_WORK = 2**14  # draws: with fewer, a team spends its time starting
 _FACTOR_WARPS = 4  # in a team, whose shared memory must stay below 48 KB
 _LONG = 512  # draws in a replicate that a warp shares, and so can take alone
@@ -43,10 +43,15 @@ def _ceil(numerator: float, denominator: float) -> int:
     return math.ceil(numerator / denominator)
 
 
+def _shared_words(kernel: Kernel) -> int:
+    totals = _TOTAL_WORDS * TEAM_LANES * (2 if kernel.is_single else 1)
+    return totals + (_KEPT_WORDS * TEAM_LANES if kernel.schedule is Schedule.LINES else _TILE_WORDS)
+
+
 def _sums(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     if not machine.processors:
         return [Layout(1, machine.warp)] * len(spans)
-    wanted = machine.processors * _TEAMS_PER_PROCESSOR * _WAVES
+    wanted = machine.processors * _SUM_TEAMS * _WAVES
     team_work, found = max(sum(span.work for span in spans) / wanted, _LEAST_TEAM_WORK), []
     for span in spans:
         cost = span.stratum.cost
@@ -54,8 +59,9 @@ def _sums(spans: Sequence[Range], machine: Machine) -> list[Layout]:
         tile_work = min(_TILE_WARPS * share, span.size) * cost
         slices = 1 if cost <= _LONG else max(min(int(tile_work / team_work), int(cost / _LONG)), 1)
         teams = min(_ceil(span.size, _TILE_WARPS * share), _ceil(span.work, team_work)) * slices
-        saved = span.stratum.kernel.sums * slices * _SLICE_WORDS * span.size * (slices > 1)
-        found.append(Layout(teams, TEAM_LANES, TILE_WORDS, saved, 1 + (slices > 1), 0, share, slices))
+        saved = span.stratum.kernel.sums * slices * _TOTAL_WORDS * span.size * (slices > 1)
+        words = _shared_words(span.stratum.kernel)
+        found.append(Layout(teams, TEAM_LANES, words, saved, 1 + (slices > 1), 0, share, slices))
     return found
 
 
@@ -112,6 +118,7 @@ def _factors(spans: Sequence[Range], machine: Machine) -> list[Layout]:
 _BY_SCHEDULE = {
     Schedule.FACTORS: _factors,
     Schedule.SUMS: _sums,
+    Schedule.LINES: _sums,
     Schedule.WALKS: _walks,
     Schedule.PARTICLES: _particles,
 }

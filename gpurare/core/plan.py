@@ -16,6 +16,7 @@ class Schedule(Enum):
     """How replicates are laid over lanes: see kernels/schedules."""
 
     SUMS = "sums"
+    LINES = "lines"
     WALKS = "walks"
     PARTICLES = "particles"
     FACTORS = "factors"
@@ -35,7 +36,7 @@ class Kernel:
 
     @property
     def sums(self) -> int:
-        """How many independent sums one replicate has, on the schedule for sums."""
+        """How many independent sums one replicate has, on the schedule for lines."""
         return 1
 
     @property

@@ -74,7 +74,7 @@ class PlainLine(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class CrudeLinesKernel(Kernel):
     name = "crude_lines"
-    schedule = Schedule.SUMS
+    schedule = Schedule.LINES
 
     lines: tuple[PlainLine, ...]
     line_count: int

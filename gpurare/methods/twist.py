@@ -33,11 +33,11 @@ class TwistKernel(Kernel):
     theta: float
     cap: float
     threshold: float
-    single_cap: float = 0.0  # as a single-precision draw
+    single_cap: int = 0  # as the bits of a single-precision draw
 
     def in_single(self) -> Kernel | None:
         law = single_sampler(self.law)
-        return law and self._as(SingleTwistKernel, law=law, single_cap=law.as_draw(self.cap))
+        return law and self._as(SingleTwistKernel, law=law, single_cap=int(law.as_draw(self.cap).view(np.uint32)))
 
     def _sums(self, stream: Stream, n: Ints) -> tuple[Floats, Floats]:
         total, capped_total = np.zeros((2, len(stream)))

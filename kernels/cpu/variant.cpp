@@ -17,7 +17,7 @@ namespace {
 
 template <class K> void run(const void* launch_words, const void* arguments) {
   alignas(64) double shared[kScratchWords + 4 * 1024];
-  static_assert(sizeof shared >= sizeof(Sums::Tile), "a tile must fit");
+  static_assert(sizeof shared >= sizeof(Sums::Tile) && sizeof shared >= sizeof(Lines::Shelves), "too little memory");
   Launch launch;
   K kernel;
   memcpy(&launch, launch_words, sizeof launch);

@@ -16,24 +16,20 @@ template <class Law> struct Estimator {
   DEVICE Int increments(Int n) const { return n - 2; }
   DEVICE Totals term(const BelowCut::Draw& d, Word w) const { return Totals::of(d, w, first_in_band); }
 
-  template <class G, class M> DEVICE void add(Totals& totals, M& marks, const G& group, Real sum) const {
-    totals.sum += law.scale * sum, totals.log_weight += group_sum([&](int i) { return group.log_weight[i]; });
-    law.mark(marks, group);
-  }
-  template <class M> DEVICE Totals rest(const M& marks, Real centres) const {
-    Totals totals = law.totals_of(marks);
-    return totals.sum = centres, totals;
+  using Marks = SingleBelowCut::Marks;
+  DEVICE void mark(Marks& marks, const SingleBelowCut::Group& group) const { marks.add(group); }
+  DEVICE Totals totals_of(const Marks& marks, Real sum, Real centres) const {
+    return law.totals_of(marks, sum + centres);
   }
 
-  DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
-    const Word w = stream.words(kSpecial).first;
+  DEVICE void finish(Totals others, Count drawn, const Output& output) const {
+    const Word w = output.stream().words(kSpecial).first;
     const Int item = in_band.pick(w), cell = first_in_band + item;
-    others.merge(term({exact(law).cells.draw(cell, w), gather(in_band.log_weights, item), cell}, w));
+    others.merge(term({exact(law).cells.draw(cell, w), gather(in_band.log_weights, item), (Small)cell}, w));
     if (left_to_other.slope != 0.0)
       others.members *= 1.0 + exp(smaller(left_to_other.at_real(others.sum), real(600.0)));
     const Real log_weight = drawn.log_weight + others.log_weight - log(others.members);
-    payoff.put(exact(law).cells.table, others.sum, log(exact(law).cells.tail_at(others.order)), log_weight, real(0.0),
-               stream, output);
+    payoff.put(exact(law).cells.table, others.sum, log(exact(law).cells.tail_at(others.order)), log_weight, output);
   }
 };
 

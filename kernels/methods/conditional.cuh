@@ -14,16 +14,18 @@ template <class Law> struct Estimator {
 
   DEVICE Totals term(Real x, Word w) const { return {x, Sampler::order(w)}; }
 
-  template <class G, class M> DEVICE void add(Totals& totals, M& marks, const G& group, Real sum) const {
-    totals.sum += law.scale * sum, marks.add(group);
-  }
-  template <class M> DEVICE Totals rest(const M& marks, Real centres) const {
-    return term(centres, marks.word_of_largest());
+  using Marks = SingleSampler::Marks;
+  DEVICE void mark(Marks& marks, const SingleSampler::Group& group) const { marks.add(group); }
+  DEVICE Totals totals_of(const Marks& marks, Real sum, Real centres) const {
+    return term(sum + centres, marks.word_of_largest());
   }
 
-  DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
-    const Real control = control_slope * (control_mean - to_real(drawn.n));
-    payoff.put(exact(law).table, others.sum, others.log_least_tail(), drawn.log_weight, control, stream, output);
+  DEVICE void finish(Totals others, Count drawn, const Output& output) const {
+    const Small n = (Small)drawn.n;
+    payoff.put(exact(law).table, others.sum, others.log_least_tail(), drawn.log_weight, output);
+    if (control_slope == 0.0) return;
+    const Real control = control_slope * (control_mean - to_real(n));
+    ROLLED for (int j = 0; j < (int)payoff.threshold_count; ++j) output.put(j, output.get(j) + control);
   }
 };
 

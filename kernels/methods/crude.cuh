@@ -14,12 +14,11 @@ template <class Law> struct Estimator {
   DEVICE Int increments(Int n) const { return n; }
   DEVICE Totals term(Real x, Word) const { return {{x}}; }
 
-  template <class G, class M> DEVICE void add(Totals& totals, M&, const G&, Real sum) const {
-    totals.at[0] += law.scale * sum;
-  }
-  template <class M> DEVICE Totals rest(const M&, Real centres) const { return {{centres}}; }
+  struct Marks {};
+  DEVICE void mark(Marks&, const SingleSampler::Group&) const {}
+  DEVICE Totals totals_of(Marks, Real sum, Real centres) const { return {{sum + centres}}; }
 
-  DEVICE void finish(Totals totals, Count drawn, const Stream&, const Output& output) const {
+  DEVICE void finish(Totals totals, Count drawn, const Output& output) const {
     const Real weight = exp(drawn.log_weight);
     for (int64 j = 0; j < threshold_count; ++j) output.put(j, weight * indicator(totals.at[0] > thresholds[j]));
   }

@@ -32,7 +32,7 @@ struct Kernel {
         central.merge({{d2, d2 * d, d2 * d2}});
       });
       central = team_merge(central, scratch);
-      const Output output = {launch, integer(index), lane() == 0 && integer(team_warp()) == 0};
+      const Output output = {launch, (Small)integer(index), lane() == 0 && integer(team_warp()) == 0};
       output.put(0, to_real(integer(size)));
       output.put(1, largest.value);
       output.put(2, mean);

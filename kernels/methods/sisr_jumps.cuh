@@ -24,8 +24,8 @@ struct Kernel {
     return law.table.upper_quantile(log(tail_at_top + (tail_at_cut - tail_at_top) * uniform(w)));
   }
 
-  DEVICE void finish(Totals others, Count drawn, const Stream& stream, const Output& output) const {
-    const Pair w = stream.words(kSpecial);
+  DEVICE void finish(Totals others, Count drawn, const Output& output) const {
+    const Pair w = output.stream().words(kSpecial);
     const Real sum = others.sum + large(w.first) + (forced == 2 ? large(w.second) : real(0.0));
     const Real members = others.members + static_cast<double>(forced);
     const Real ways = forced == 2 ? members * (members - 1.0) / 2.0 : members;

@@ -7,7 +7,7 @@ template <class Law> struct Estimator {
   Law law;           // of the centred increment, twisted
   CountTable count;  // its weight is c^-n
   double theta, cap, threshold;
-  double single_cap;  // as a single-precision draw
+  int64 single_cap;  // as the bits of a single-precision draw
 
   struct Totals {
     Real sum, capped_sum;
@@ -19,14 +19,16 @@ template <class Law> struct Estimator {
 
   DEVICE Totals term(Real x, Word) const { return {x, smaller(x, real(cap))}; }
 
-  template <class G, class M> DEVICE void add(Totals& totals, M&, const G& group, Real sum) const {
-    const Duo most = duo(static_cast<float>(single_cap));
-    totals.sum += law.scale * sum;
-    totals.capped_sum += law.scale * group_sum([&](int i) { return smaller(group.x[i], most); });
+  using Marks = SingleSum;  // of the capped draws
+  DEVICE void mark(Marks& marks, const SingleSampler::Group& g) const {
+    const Duo most = from_bits(both(static_cast<unsigned>(single_cap)));
+    marks.add(group_sum({smaller(g.x[0], most), smaller(g.x[1], most), smaller(g.x[2], most), smaller(g.x[3], most)}));
   }
-  template <class M> DEVICE Totals rest(const M&, Real centres) const { return {centres, centres}; }
+  DEVICE Totals totals_of(const Marks& marks, Real sum, Real centres) const {
+    return {sum + centres, law.scale * marks.value() + centres};
+  }
 
-  DEVICE void finish(Totals totals, Count drawn, const Stream&, const Output& output) const {
+  DEVICE void finish(Totals totals, Count drawn, const Output& output) const {
     const Real likelihood_ratio = exp(drawn.log_weight - theta * totals.capped_sum);
     output.put(0, totals.sum > threshold ? likelihood_ratio : real(0.0));
   }

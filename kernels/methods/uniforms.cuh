@@ -20,6 +20,6 @@ struct Kernel {
 
   DEVICE Int increments(Int n) const { return n; }
   DEVICE Totals term(Real u, Word) const { return {{u}}; }
-  DEVICE void finish(Totals totals, Count, const Stream&, const Output& output) const { output.put(0, totals.at[0]); }
+  DEVICE void finish(Totals totals, Count, const Output& output) const { output.put(0, totals.at[0]); }
 };
 }  // namespace uniforms

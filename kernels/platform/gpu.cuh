@@ -6,6 +6,7 @@
 #define COLD DEVICE  // a call would make the registers around it spill
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
+#define SPARING ROLLED  // a loop that takes fewer registers if it stays one
 
 using int64 = long long;
 using uint64 = unsigned long long;
@@ -19,6 +20,12 @@ using Mask = bool;
 constexpr int kWarp = 32;
 constexpr bool kManyTeams = true;
 [[maybe_unused]] constexpr int kInterleave = 1;  // other warps hide Philox's latency
+// Teams of sums on a multiprocessor: half of what an A100 or a workstation card can hold. Elsewhere four would spill.
+#if __CUDA_ARCH__ == 800
+constexpr int kSumTeams = 4;
+#else
+constexpr int kSumTeams = 3;
+#endif
 constexpr unsigned kAllLanes = 0xffffffffu;
 
 DEVICE Real real(double x) { return x; }
@@ -38,8 +45,13 @@ template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
   return found;
 }
 
-// Makes the compiler work out again whatever depends on x.
-DEVICE void forget(int& x) { asm volatile("" : "+r"(x)); }
+// The same number, of which the compiler knows nothing: it works out again what depends on it, and keeps no register.
+DEVICE int afresh(int x) {
+  asm volatile("" : "+r"(x));
+  return x;
+}
+// Makes the compiler read memory again, rather than hold what it has read in registers.
+DEVICE void forget_memory() { asm volatile("" ::: "memory"); }
 
 DEVICE Half round_key(unsigned x) { return x; }
 DEVICE Half low(Word x) { return static_cast<Half>(x); }
@@ -55,6 +67,7 @@ template <class T> DEVICE void scatter(T* array, Int index, T value, Mask m) {
 DEVICE Int lane() { return threadIdx.x % kWarp; }
 template <class T> DEVICE T load(const T* array) { return array[lane()]; }
 template <class T> DEVICE void store(T* array, T value) { array[lane()] = value; }
+DEVICE void store_where(double* array, Real value, Mask m) { scatter(array, lane(), value, m); }
 
 // Adds one to counters[index] in the lanes of `m`, and returns what it was.
 DEVICE Int take_ticket(uint64* counters, Int index, Mask m) {
@@ -87,3 +100,11 @@ DEVICE int team_warp() { return threadIdx.x / kWarp; }
 DEVICE int team_warps() { return blockDim.x / kWarp; }
 DEVICE int team_index() { return blockIdx.x; }
 DEVICE void team_sync() { __syncthreads(); }
+
+// The team's copy of a struct in shared memory, where the compiler can read a field again instead of keeping it.
+template <class T> DEVICE const T& copied(const T& original, double* shared) {
+  ROLLED for (int i = threadIdx.x; i < sizeof(T) / 8; i += blockDim.x) reinterpret_cast<uint64*>(shared)[i] =
+      reinterpret_cast<const uint64*>(&original)[i];
+  __syncthreads();
+  return *reinterpret_cast<const T*>(shared);
+}

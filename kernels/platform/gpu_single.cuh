@@ -21,6 +21,8 @@ DEVICE Twin larger(Twin a, Twin b) { return {a.low > b.low ? a.low : b.low, a.hi
 DEVICE Twin if_less(Twin a, Twin b, Twin yes, Twin no) {
   return {(int)a.low < (int)b.low ? yes.low : no.low, (int)a.high < (int)b.high ? yes.high : no.high};
 }
+// For a and b below 2^31.
+DEVICE Twin one_if_less(Twin a, Twin b) { return {(a.low - b.low) >> 31, (a.high - b.high) >> 31}; }
 
 DEVICE Duo duo(float x) { return {x, x}; }
 DEVICE Duo to_duo(Twin x) { return {(float)(int)x.low, (float)(int)x.high}; }
@@ -31,6 +33,18 @@ DEVICE Duo fused(Duo a, Duo b, Duo c) { return {fmaf(a.low, b.low, c.low), fmaf(
 DEVICE Duo smaller(Duo a, Duo b) { return {a.low < b.low ? a.low : b.low, a.high < b.high ? a.high : b.high}; }
 // The sum of the two, in single precision, as a double.
 DEVICE Real added(Duo x) { return x.low + x.high; }
+DEVICE bool has_nan(Duo x) { return x.low + x.high != x.low + x.high; }
+
+// Adds up what `added` gives, to 14 digits with no FP64: a second float gathers the first one's rounding errors.
+struct SingleSum {
+  float rounded = 0.0f, lost = 0.0f;
+
+  DEVICE void add(Duo halves) {
+    const float x = halves.low + halves.high, sum = rounded + x, taken = sum - rounded;
+    lost += (rounded - (sum - taken)) + (x - taken), rounded = sum;
+  }
+  DEVICE Real value() const { return static_cast<Real>(rounded) + static_cast<Real>(lost); }
+};
 
 // The 32-bit entries at two offsets in bytes.
 DEVICE Twin entries_at(const uint64* entries, Twin offset) {

@@ -3,6 +3,7 @@
 #define DEVICE inline __attribute__((always_inline))
 #define COLD inline __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define SPARING UNROLL
 #define ROLLED _Pragma("GCC unroll 1")
 
 #if defined(__AVX512DQ__)
@@ -17,6 +18,7 @@ constexpr int kInterleave = 2;
 #endif
 
 constexpr bool kManyTeams = false;
+constexpr int kSumTeams = 1;
 
 using int64 = long long;
 using uint64 = unsigned long long;
@@ -61,7 +63,8 @@ template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
   return any(is_nan(total));
 }
 
-DEVICE void forget(int&) {}
+template <class T> DEVICE T afresh(T x) { return x; }
+DEVICE void forget_memory() {}
 
 DEVICE Half round_key(unsigned x) {
   typedef unsigned Halves __attribute__((vector_size(8 * kWarp)));
@@ -116,6 +119,7 @@ template <class Lanes> DEVICE Lanes load_lanes(const void* array) {
 DEVICE Real load(const double* array) { return load_lanes<Real>(array); }
 DEVICE Word load(const uint64* array) { return load_lanes<Word>(array); }
 template <class T, class Lanes> DEVICE void store(T* array, Lanes value) { memcpy(array, &value, sizeof value); }
+DEVICE void store_where(double* array, Real value, Mask m) { store(array, m ? value : load(array)); }
 
 // Lanes as scalars, through memory: extracting them would queue on the shuffle port.
 struct Spilled {

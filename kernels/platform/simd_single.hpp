@@ -11,6 +11,8 @@ DEVICE Twin smaller(Twin a, Twin b) { return a < b ? a : b; }
 DEVICE Twin larger(Twin a, Twin b) { return a > b ? a : b; }
 // Compares a and b with their signs.
 DEVICE Twin if_less(Twin a, Twin b, Twin yes, Twin no) { return (SignedTwin)a < (SignedTwin)b ? yes : no; }
+// For a and b below 2^31.
+DEVICE Twin one_if_less(Twin a, Twin b) { return -(Twin)((SignedTwin)a < (SignedTwin)b); }
 
 DEVICE Duo duo(float x) { return x - Duo{}; }
 DEVICE Duo to_duo(Twin x) { return __builtin_convertvector((SignedTwin)x, Duo); }
@@ -44,6 +46,16 @@ DEVICE Real added(Duo x) {
 #endif
 }
 
+DEVICE bool has_nan(Duo x) { return any(is_nan(added(x))); }
+
+// Adds up what `added` gives.
+struct SingleSum {
+  Real sum = {};
+
+  DEVICE void add(Duo halves) { sum += added(halves); }
+  DEVICE Real value() const { return sum; }
+};
+
 // Where each half's row of four floats starts, in bytes. Like `Spilled`, it goes through memory.
 struct Quads {
   alignas(sizeof(Twin)) unsigned at[2 * kWarp];
@@ -58,13 +70,8 @@ struct Quads {
 DEVICE Twin entries_at(const uint64* entries, Twin offset) {
 #if defined(__AVX512DQ__)
   return (Twin)_mm512_mask_i32gather_epi32(_mm512_setzero_si512(), 0xffff, (__m512i)offset, entries, 1);
-#elif defined(__AVX2__)  // a broadcast and a blend need no shuffle port
-  const Quads own(offset);
-  __m256 r[8];
-  UNROLL for (int i = 0; i < 8; ++i) r[i] = _mm256_broadcast_ss((const float*)((const char*)entries + own.at[i]));
-  return (Twin)_mm256_blend_ps(
-      _mm256_blend_ps(_mm256_blend_ps(r[0], r[1], 0xaa), _mm256_blend_ps(r[2], r[3], 0xaa), 0xcc),
-      _mm256_blend_ps(_mm256_blend_ps(r[4], r[5], 0xaa), _mm256_blend_ps(r[6], r[7], 0xaa), 0xcc), 0xf0);
+#elif defined(__AVX2__)
+  return (Twin)_mm256_mask_i32gather_epi32(__m256i{}, (const int*)entries, (__m256i)offset, (__m256i)both(~0u), 1);
 #else
   Twin found{};
   for (int i = 0; i < 2 * kWarp; ++i) found[i] = *(const unsigned*)((const char*)entries + offset[i]);

@@ -6,12 +6,7 @@ struct Factors {
   static constexpr int kTeamsPerProcessor = 1;  // of up to 256 lanes. The host starts two of 128.
 
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
-    const int64 share = launch.warp_share < kWarp ? launch.warp_share : kWarp;
-    const int64 stride = launch.teams() * team_warps() * share;
-    for (int64 first = (launch.team() * team_warps() + team_warp()) * share; first < launch.count; first += stride) {
-      const Mask live = lane() < share && first + lane() < launch.count;
-      k.replicates(Output{launch, live ? first + lane() : integer(first), live}, shared + team_warp() * k.warp_words);
-    }
+    for_each_output(launch, [&](const Output& output) { k.replicates(output, shared + team_warp() * k.warp_words); });
   }
 
   // Runs `of(owner)` with the whole warp for each live lane in turn, and gives each lane its own result.

@@ -13,7 +13,9 @@ struct Launch {
   int64 slice_count;  // how many teams share the terms of each sum
   Key key;
 
-  DEVICE Stream stream(Int index, uint64 line = 0) const { return {key, first + (Word)index, line}; }
+  DEVICE Stream stream(Int index, unsigned line = 0) const { return {key, first + (Word)index, line}; }
+
+  DEVICE int share() const { return least((int)warp_share, kWarp); }
 
   // A sliced range has two rounds: one saves each slice's totals, and the other merges them.
   DEVICE bool saves_slices() const { return kManyTeams && slice_count > 1 && round == 0; }
@@ -34,8 +36,10 @@ template <class K> struct Job {
 // Where a warp's replicates write their outputs.
 struct Output {
   const Launch& launch;
-  Int index;
+  Small index;
   Mask live;
+
+  DEVICE Stream stream(unsigned line = 0) const { return launch.stream(afresh(index), line); }
 
   DEVICE void put(int64 output, Real value) const {
     if (!launch.saves_slices()) scatter(launch.values + output * launch.count, index, value, live);
@@ -44,3 +48,14 @@ struct Output {
     return live ? gather(launch.values + output * launch.count, index) : real(0.0);
   }
 };
+
+// Gives this warp its share of the replicates, in their order.
+template <class Run> DEVICE void for_each_output(const Launch& launch, Run run) {
+  for (int first = (launch.team() * team_warps() + team_warp()) * launch.share(); first < (int)launch.count;) {
+    const Mask live = (Small)lane() < launch.share() && first + (Small)lane() < (int)launch.count;
+    const Output output = {launch, live ? first + (Small)lane() : (Small)integer(first), live};
+    run(output);
+    forget_memory();
+    first = warp_value(output.index, 0) + launch.teams() * team_warps() * launch.share();
+  }
+}

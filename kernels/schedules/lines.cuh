@@ -1,21 +1,27 @@
 // Runs replicates of a portfolio. A warp takes its lanes through the lines together, so that all read one line's
 // tables at a time. A kernel K gives:
-//   replicates(Output)                     runs those of the output's lanes, with `fold` for each line
+//   replicates(Output, Shelves)            runs those of the output's lanes, with `fold` for each line
 struct Lines {
-  static constexpr int kTeamsPerProcessor = Sums::kTeamsPerProcessor;
+  static constexpr int kTeamsPerProcessor = kSumTeams, kKeptWords = 6;
 
-  // Merges `increments` of a line, which gives `law`, `term` and `Totals` as for `Sums`.
+  struct Shelves {
+    double line[Folds::kTotalWords * kShelfLanes];
+    double kept[kKeptWords][kShelfLanes];  // the kernel's own, from line to line
+
+    DEVICE Shelf<Real> operator[](int i) { return {kept[i]}; }
+  };
+
+  // Merges `increments` of a line, which is a source for `Folds`.
   template <class L>
-  DEVICE static typename L::Totals fold(const L& line, int64 number, const Output& output, Int increments) {
-    return Sums::fold_warp(line, output, (Small)(output.live ? increments : integer(0)), number);
+  DEVICE static typename L::Totals fold(const L& line, int number, const Output& output, Int increments,
+                                        Shelves& shelves) {
+    const Shelf<typename L::Totals> shelf = {shelves.line};
+    Folds::of_warp(line, output, (Small)(output.live ? increments : integer(0)), shelf, number);
+    if (output.launch.saves_slices()) Folds::save_slice(output, number, shelf.get());
+    return shelf.get();
   }
 
-  template <class K> DEVICE static void run(const K& k, const Launch& launch, double*) {
-    const int64 share = launch.warp_share < kWarp ? launch.warp_share : kWarp;
-    const int64 stride = launch.teams() * team_warps() * share;
-    for (int64 first = (launch.team() * team_warps() + team_warp()) * share; first < launch.count; first += stride) {
-      const Mask live = lane() < share && first + lane() < launch.count;
-      k.replicates(Output{launch, live ? first + lane() : integer(first), live});
-    }
+  template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
+    for_each_output(launch, [&](const Output& output) { k.replicates(output, *reinterpret_cast<Shelves*>(shared)); });
   }
 };

@@ -164,7 +164,7 @@ struct Particles {
       for (int64 step = begin; step < end && all(log_scale > -kHuge); ++step)
         log_scale += advance(k, group, launch.stream(integer(index)), step);
 
-      const Output output = {launch, integer(index), lane() == 0 && integer(team_warp()) == 0};
+      const Output output = {launch, (Small)integer(index), lane() == 0 && integer(team_warp()) == 0};
       if (end < k.steps) {
         group.copy(group.log_weights, launch.saved + saved_at, kFields);
         output.put(0, log_scale);

@@ -29,7 +29,7 @@ struct Walks {
       step += 1;
       if (!any(over)) continue;
       const Mask finished = over && index < launch.count;
-      Output{launch, index, finished}.put(0, k.value(state));
+      Output{launch, (Small)index, finished}.put(0, k.value(state));
       const Int next = take_ticket(launch.tickets, integer(0), finished);
       index = finished ? next : index;
       step = over ? integer(0) : step;

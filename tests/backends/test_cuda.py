@@ -28,6 +28,13 @@ def test_nvrtc_compiles_it_without_spills(kernel, architecture):
     assert "warning" not in report
 
 
+@pytest.mark.parametrize("kernel", ["conditional", "conditional_single", "banded", "banded_single", "banded_lines"])
+def test_the_largest_kernels_for_sums_fill_half_of_an_a100_without_spills(kernel):
+    _, report = nvrtc.cubin(kernel_source(kernel), 80)
+    assert nvrtc.registers(report) <= 64
+    assert nvrtc.spilled_bytes(report) == 0
+
+
 def test_an_estimate_on_cuda_equals_that_on_numpy(cuda):
     on_gpu, oracle = (gr.tail_probability(MODEL, 200, replicates=3001, backend=b, rng=5) for b in ("cuda", "numpy"))
     assert (on_gpu.backend, on_gpu.replicates) == ("cuda", 3001)
@@ -58,7 +65,7 @@ def test_the_emulator_exposes_a_missing_barrier():
 
 
 def test_the_emulator_fails_a_shuffle_with_an_absent_lane():
-    entry = "extern __shared__ double shared[];"
+    entry = "[blockIdx.x]], shared);"
     with (
         emulated_gpu(edit=lambda code: code.replace(entry, entry + " if (threadIdx.x == 7) return;")),
         pytest.raises(gr.BackendError, match="absent lane"),

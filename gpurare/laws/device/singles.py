@@ -25,6 +25,7 @@ _ROWS_PER_OCTAVE, _ROWS = 32, 0x2400
 _ROW_MASK, _ONE = 0x23FF, 0x3F800000
 _LEAST_FLOAT = 1e-30  # smaller coefficients are 0, since subnormal numbers are slow
 _PLACES, _CHOICE_BITS = 256, 24
+_COLD_ROW = (math.nan, 0.0, 0.0, 0.0)  # no value, and no weight
 _RARE_CELL = 2.0**-20  # 16 steps of a choice, which is as coarse as a weight should be
 _SWING = 6.0  # a cubic's error swings about 0, so that its mean is a fifteenth of its size
 _RESIDUAL = 2e-3  # of a cell's width. It has mean 0, so it enters only by its square.
@@ -140,16 +141,16 @@ class SingleSampler(NamedTuple):
             owner, more = groups.refining(stream, is_cold)
             cold = self.exact.draw(words := self.widened(groups.halves[is_cold], more))
             for sums, most in ((total, math.inf), (capped, cap))[: 1 + math.isfinite(cap)]:
-                own = group_sums(np.minimum(x, np.float32(self.as_draw(most))), is_hot)
+                own = group_sums(np.minimum(x, self.as_draw(most)), is_hot)
                 np.add.at(sums, groups.owner, self.scale * own + self.centre * is_hot.sum(axis=1))
                 np.add.at(sums, owner, np.minimum(cold, most))
             np.minimum.at(least_half, groups.owner, np.where(is_hot, groups.halves, 2**32 - 1).min(axis=1))
             np.minimum.at(least, owner, self.exact.tail_at(words))
         return total, capped, np.minimum(least, self.exact.tail_at(self.widened(least_half, np.uint64(2**20))))
 
-    def as_draw(self, x: float) -> float:
+    def as_draw(self, x: float) -> np.float32:
         """A value in the unit of the draws, none of which is above 1."""
-        return min((x - self.centre) / self.scale, 2.0)
+        return np.float32(min((x - self.centre) / self.scale, 2.0))
 
 
 _made: Memory[SingleSampler | None] = Memory(16)
@@ -210,7 +211,7 @@ class SingleBelowCut(NamedTuple):
             items.entries >> 32 >> key_bits << key_bits ^ np.uint64(2**31) | (items.entries & slots) << 8
         ).astype(np.uint32)
         last_outside = max(first_in_band - first + 1, 1) * _PLACES - 1
-        packed = _packed(np.vstack([np.full(4, np.nan), np.where(is_hot[span, None], found, np.nan)]))
+        packed = _packed(np.vstack([_COLD_ROW, np.where(is_hot[span, None], found, _COLD_ROW)]))
         return cls(cells, among_cold, entries.view(np.uint64), packed, key_bits, first, last_outside, centre, scale)
 
     def draw(self, halves: Any) -> tuple[Any, Any, Any]:

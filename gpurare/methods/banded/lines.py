@@ -72,7 +72,7 @@ class OneLine(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class BandedLinesKernel(Kernel):
     name = "banded_lines"
-    schedule = Schedule.SUMS
+    schedule = Schedule.LINES
 
     lines: tuple[OneLine, ...]
     line_count: int
