@@ -5,17 +5,26 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from emulator.counting import fp64_executed
 from support import nvrtc
-from support.plans import KERNELS, kernel_source
+from support.plans import KERNELS, example_of, kernel_source
+from support.reference import model_of
 
 from bench.timing import table
-from gpurare.backends.layouts import SCRATCH_WORDS
+from gpurare.backends.base import Range
+from gpurare.backends.cpu import CpuBackend
+from gpurare.backends.layouts import Machine, layouts
+from gpurare.check import plan_of
+from gpurare.core.plan import Schedule
+from gpurare.methods import Sisr
 
-# Threads and KB of shared memory on one multiprocessor. All have 65,536 registers.
+# Threads and KB of shared memory on one multiprocessor.
 PROCESSORS = {80: (2048, 164), 89: (1536, 100), 90: (2048, 228)}
+_REGISTERS, _RESERVED_BYTES, _LAUNCH_BYTES = 65536, 1024, 168  # of a multiprocessor; and of shared memory for a block
 _PHILOX_MULTIPLIER = re.compile(r"-0x2daee0ad|0xd2511f53")
 _FP64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)|MUFU.R\w+64H|[FI]2[FI].*F64")
 
@@ -76,31 +85,37 @@ def _hot_loop(code: list[Instruction]) -> list[Instruction]:
 
 def _rows() -> Iterator[tuple[Any, ...]]:
     for name in KERNELS:
-        source = kernel_source(name)
-        schedule = re.findall(r"using Schedule = (\w+)", source)[-1]
         if name in ("moments", "uniforms", "ancestors"):
             continue
-        is_sum = schedule.endswith(("Sums", "Lines"))
-        if schedule == "Factors":  # its shared memory and its loops depend on the model
-            continue
-        shared = 8 * (TILE_WORDS if is_sum else 0 if schedule == "Walks" else SCRATCH_WORDS + 4 * 256)
+        stratum = example_of(name)
+        (layout,) = layouts([Range(stratum, 1, 0, 10**6)], Machine(128, 2**24))
+        shared = 8 * layout.shared_words + _LAUNCH_BYTES + len(CpuBackend().pack(stratum.kernel).words)
+        draws = 8 if stratum.kernel.is_single else 2
         for architecture, (threads, shared_kb) in PROCESSORS.items():
-            cubin, report = nvrtc.cubin(source, architecture)
-            registers = nvrtc.registers(report)
-            blocks = min(65536 // (256 * -(-registers // 8) * 8), shared_kb * 1024 // (shared + 1024), threads // 256)
-            loop, draws = _hot_loop(_disassembled(cubin)), 8 if name.endswith("_single") else 2 if is_sum else 1
-            counts = (
-                (len(loop) / draws, sum(bool(_FP64.match(i.operation)) for i in loop) / draws) if loop else ("-", "-")
+            cubin, report = nvrtc.cubin(kernel_source(name), architecture)
+            registers, lanes = nvrtc.registers(report), layout.lanes
+            by_registers = _REGISTERS // (lanes * -(-registers // 8) * 8)
+            blocks = min(by_registers, shared_kb * 1024 // (shared + _RESERVED_BYTES), threads // lanes)
+            counts: tuple[Any, ...] = ("-", "-")
+            if stratum.kernel.schedule in (Schedule.SUMS, Schedule.LINES):
+                loop = _hot_loop(_disassembled(cubin))
+                counts = len(loop) / draws, sum(bool(_FP64.match(i.operation)) for i in loop) / draws
+            occupancy = f"{lanes * blocks / threads:.0%}"
+            yield name, f"sm_{architecture}", registers, nvrtc.spilled_bytes(report), shared, occupancy, *counts
+
+
+def _steps() -> Iterator[tuple[Any, ...]]:
+    """The difference between two lengths leaves out what a subgroup does once."""
+    for model, threshold in (("Sum(lognorm(1), 200)", 900), ("Maximum(lomax(2.5, loc=-1), 200)", 1000)):
+        counts = []
+        for cv_threshold in (0.5, 0.0):
+            method = Sisr(subgroup_size=128, cv_threshold=cv_threshold)
+            stratum = plan_of(method, model_of(model), threshold).strata[0]
+            short, long = (replace(stratum, kernel=replace(stratum.kernel, steps=steps)) for steps in (50, 150))
+            counts.append(
+                (fp64_executed(Range(long, 1, 0, 4)) - fp64_executed(Range(short, 1, 0, 4))) / (4 * 128 * 100)
             )
-            yield (
-                name,
-                f"sm_{architecture}",
-                registers,
-                nvrtc.spilled_bytes(report),
-                shared,
-                f"{256 * blocks / threads:.0%}",
-                *counts,
-            )
+        yield f"`{model}`", *counts
 
 
 def run() -> None:
@@ -114,4 +129,5 @@ def run() -> None:
         "SASS per draw",
         "FP64 per draw",
     ]
-    table("Static counts, for blocks of 256 threads and the shortest way round the hot loop", header, _rows())
+    table("Static counts, for the shortest way round the hot loop", header, _rows())
+    table("FP64 instructions for a step of `sisr`", ["model", "by default", "resampling at every step"], _steps())

@@ -83,13 +83,15 @@ template <class T> DEVICE T warp_merge(T value) {
 }
 
 // The inclusive prefix sums of the lanes.
-DEVICE Real warp_scan(Real x) {
+DEVICE Word warp_scan(Word x) {
   for (int lanes = 1; lanes < kWarp; lanes *= 2) {
-    const Real earlier = warp_shift(x, lanes);
-    x += lane() >= lanes ? earlier : real(0.0);
+    const Word earlier = bits_of(warp_shift(from_bits(x), lanes));
+    x += (Small)lane() >= lanes ? earlier : word(0);
   }
   return x;
 }
+
+DEVICE uint64* words_of(double* memory) { return reinterpret_cast<uint64*>(memory); }
 
 constexpr int kMostWarps = 8, kScratchWords = 4 * kMostWarps;
 
@@ -100,10 +102,11 @@ template <class T> DEVICE T team_merge(T value, double* scratch) {
   if (team_warps() == 1) return value;
   Fields<T> fields = Fields<T>::of(value);
   for (int i = 0; i < Fields<T>::kCount; ++i)
-    scatter(scratch, integer(i * kMostWarps + team_warp()), fields.at[i], lane() == 0);
+    scatter(words_of(scratch), integer(i * kMostWarps + team_warp()), bits_of(fields.at[i]), lane() == 0);
   team_sync();
   for (int warp = 0; warp < team_warps(); ++warp) {
-    for (int i = 0; i < Fields<T>::kCount; ++i) fields.at[i] = real(scratch[i * kMostWarps + warp]);
+    for (int i = 0; i < Fields<T>::kCount; ++i)
+      fields.at[i] = from_bits(word(words_of(scratch)[i * kMostWarps + warp]));
     if (warp == 0)
       value = fields.whole();
     else
@@ -115,7 +118,7 @@ template <class T> DEVICE T team_merge(T value, double* scratch) {
 
 struct Largest {
   Real value;
-  DEVICE void merge(const Largest& other) { value = larger(value, other.value); }
+  DEVICE void merge(const Largest& other) { value = is_above(other.value, value) ? other.value : value; }
 };
 
 template <int N> struct Added {

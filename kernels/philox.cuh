@@ -16,9 +16,9 @@ template <int N> DEVICE void philox(const Key& key, Word replicate, const Word (
   for (int i = 0; i < N; ++i)
     c0[i] = low(replicate), c1[i] = high(replicate), c2[i] = low(index[i]), c3[i] = high(index[i]);
   UNROLL for (int round = 0; round < 10; ++round) {
-    const Half k0 = round_key(key.rounds[round][0]), k1 = round_key(key.rounds[round][1]);
+    const Half k0 = half_of(key.rounds[round][0]), k1 = half_of(key.rounds[round][1]);
     UNROLL for (int i = 0; i < N; ++i) {
-      const Word p0 = multiply(c0[i], 0xD2511F53u), p1 = multiply(c2[i], 0xCD9E8D57u);
+      const Word p0 = multiply(c0[i], half_of(0xD2511F53u)), p1 = multiply(c2[i], half_of(0xCD9E8D57u));
       if (round == 9) out[i] = {p1 ^ to_high(c1[i] ^ k0), p0 ^ to_high(c3[i] ^ k1)};
       c0[i] = high(p1) ^ c1[i] ^ k0, c1[i] = low(p1);
       c2[i] = high(p0) ^ c3[i] ^ k1, c3[i] = low(p0);

@@ -73,12 +73,6 @@ struct Side {
 
   DEVICE Real log_tail(Real y) const { return y < axis.end ? tail(axis.coordinate(y)) : minus_infinity(); }
 
-  DEVICE Real density(Real y) const {
-    const Piecewise::Place place = tail.locate(axis.coordinate(y));
-    const Real hazard = larger(polynomial(hazards, place.row, place.offset) * axis.stretch(y), real(0.0));
-    return y < axis.end ? hazard * exp(polynomial(tail.rows, place.row, place.offset)) : real(0.0);
-  }
-
   DEVICE Real quantile(Real log_tail) const { return axis.position(inverse(log_mass - log_tail)); }
 
   // The x with log P(X > x) = `log_tail`, where this is the right side and `other` the left.
@@ -123,11 +117,6 @@ struct Atoms {
     return gather(up.stop_losses, next) + gather(up.beyond, next) * (gather(up.values, next) - x);
   }
 
-  COLD Mask holds(Real x) const {
-    const Int next = rank(up.values, size, x);
-    return gather(up.values, next > 0 ? next - 1 : next) == x;
-  }
-
   // The atom at the tail probability p, or NaN between atoms, where p becomes the smooth part's.
   DEVICE Real at(Real& p) const {
     const Int edge = rank(up.edges, 2 * size, -p), next = (Int)((Word)edge >> 1);
@@ -163,16 +152,6 @@ struct LawTable {
     if (!all(above)) logs = above ? logs : left.log_tail(-x);
     const Real beyond = exp(logs), smooth = above ? beyond : 1.0 - beyond;
     return atoms.size ? atoms.tail(x, smooth) : smooth;
-  }
-
-  // Huge at an atom.
-  DEVICE Real density(Real x) const {
-    const Mask above = x >= centre;
-    Real result = real(0.0);
-    if (any(above)) result = right.density(x);
-    if (!all(above)) result = above ? result : left.density(-x);
-    if (atoms.size) result = atoms.holds(x) ? real(1e200) : atoms.smooth * result;
-    return result;
   }
 
   DEVICE Real upper_quantile(Real log_tail) const {

@@ -144,7 +144,7 @@ class SisrGuided(ParticleMethod):
         drops = np.abs(np.diff(guide, axis=1, append=0.0))
         first_mass = float(drops[exact + (n - 1 - exact) // stride] @ law.tail(b - np.append(grid, np.inf)))
         kernel = GuidedKernel(
-            self.subgroup_size, n - 1, self.cv_threshold, law, len(grid), exact, stride, grid, drops, b, first_mass
+            self.subgroup_size, n - 1, self._evenness, law, len(grid), exact, stride, grid, drops, b, first_mass
         )
         stratum = Stratum(
             kernel,

@@ -15,7 +15,7 @@ struct Kernel {
         store(group.log_weights + i, live ? gather(k.log_weights, live ? i + lane() : integer(0)) : minus_infinity());
         store(group.fields + i, to_real(i + lane()));
       }
-      group.draw_ancestors(launch.stream(integer(index)), 0, group.quantise(real(0.0)).at[0]);
+      group.draw_ancestors(launch.stream(integer(index)), 0, group.quantise(real(0.0)).total);
       group.copy_ancestors(1);
       for (int i = group.own(); i < group.size; i += group.stride())
         scatter(launch.values, (i + lane()) * launch.count + index, load(group.fields + i), i + lane() < k.size);

@@ -10,8 +10,7 @@ struct State {
 
 struct Kernel {
   using Schedule = Particles;
-  int64 size, steps;
-  double cv_threshold;
+  int64 size, steps, evenness;
   const State* states;
   int64 state_count;  // the start is one more, which no move leads to
   // By stage, then by state, then by the next state. Stage 0 is not tilted.

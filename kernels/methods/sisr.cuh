@@ -3,10 +3,10 @@
 namespace sisr {
 struct Kernel {
   using Schedule = Particles;
-  int64 size, steps;
-  double cv_threshold;
-  Sampler law;
-  double theta, mixture;
+  int64 size, steps, evenness;
+  Cells cells;
+  Choice proposal;  // (3.4), cell by cell
+  double theta;
   Ramp cut, boundary;
   int64 is_maximum;
   int64 first_step;  // of a maximum: the class starts here
@@ -19,29 +19,25 @@ struct Kernel {
   DEVICE Particle start() const { return {real(0.0)}; }
 
   DEVICE Real move(Particle& particle, int64 step, Pair w) const {
-    const double c = cut.at(step), pi = 1.0 - 1.0 / c;
-    const Real x = uniform(w.second) < mixture ? law.draw(w.first) : 1.0 / (1.0 - pi * uniform(w.first));  // (3.4)
-    Real q_over_f = real(mixture);
-    if (any(x >= 1.0)) {
-      const Real f = larger(law.table.density(larger(x, real(1.0))), real(1e-300));
-      q_over_f += x >= 1.0 ? (1.0 - mixture) / (pi * x * x * f) : real(0.0);
-    }
-    const Real log_weight = x <= c ? theta * x - log(q_over_f) : minus_infinity();  // (3.5)
-    const Real sum = particle.sum + x;
+    const Small cell = proposal.pick(w.first);
+    const Real x = cells.draw(cell, w.first), sum = particle.sum + x, at = to_real(integer(step));
+    const Real log_weight =
+        is_above(x, cut.at_real(at)) ? minus_infinity() : theta * x + gather(proposal.log_weights, cell);  // (3.5)
     if (!is_maximum) return particle.sum = sum, log_weight;
 
-    const Mask stopped = particle.sum == kHuge, crosses = sum > boundary.at(step);
-    const Real on_crossing = step < first_step ? minus_infinity() : -theta * (sum - boundary.at(first_step));
+    const Mask stopped = is_same(particle.sum, real(kHuge)), crosses = is_above(sum, boundary.at_real(at));
     particle.sum = stopped || crosses ? real(kHuge) : sum;
+    if (__builtin_expect(!any(crosses && !stopped), 1)) return stopped ? real(0.0) : log_weight;
+    const Real on_crossing = step < first_step ? minus_infinity() : -theta * (sum - boundary.at(first_step));
     return stopped ? real(0.0) : log_weight + (crosses ? on_crossing : real(0.0));  // (3.22)
   }
 
   DEVICE Real log_payoff(const Particle& particle) const {
     if (is_maximum) return particle.sum == kHuge ? real(-theta * boundary.at(first_step)) : minus_infinity();
     // The last increment is integrated out: below the cut for A1, and up to `top` for A3.
-    const Real needed = law.table.tail(boundary.at(0) - particle.sum), at_cut = law.table.tail(real(cut.at(0)));
+    const Real needed = cells.table.tail(boundary.at(0) - particle.sum), at_cut = cells.table.tail(real(cut.at(0)));
     const Real a1 = larger(needed - at_cut, real(0.0));
-    const Real a3 = larger(smaller(needed, at_cut) - law.table.tail(real(top)), real(0.0));
+    const Real a3 = larger(smaller(needed, at_cut) - cells.table.tail(real(top)), real(0.0));
     return log(a1 + (steps + 1.0) * a3) - theta * particle.sum;
   }
 };

@@ -5,8 +5,7 @@
 namespace sisr_guided {
 struct Kernel {
   using Schedule = Particles;
-  int64 size, steps;
-  double cv_threshold;
+  int64 size, steps, evenness;
   LawTable law;
   int64 points, exact_rows, row_stride;
   const double* grid;

@@ -39,6 +39,12 @@ DEVICE bool any(Mask m) { return m; }
 DEVICE bool all(Mask m) { return m; }
 // Integer arithmetic, since most GPUs are slow at FP64.
 DEVICE Mask is_nan(Real x) { return (__double2hiint(x) & 0x7fffffff) > 0x7ff00000; }
+// Like a > b, but a NaN is above all else, and 0 above -0.
+DEVICE Mask is_above(Real a, Real b) {
+  const auto rank = [](Real x) { return (Int)(bits_of(x) ^ (Word)((Int)bits_of(x) >> 63) >> 1); };
+  return !is_nan(b) && (is_nan(a) || rank(a) > rank(b));
+}
+DEVICE Mask is_same(Real a, Real b) { return bits_of(a) == bits_of(b); }
 template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
   bool found = false;
   for (int i = 0; i < N; ++i) found |= is_nan(x[i]);
@@ -53,11 +59,11 @@ DEVICE int afresh(int x) {
 // Makes the compiler read memory again, rather than hold what it has read in registers.
 DEVICE void forget_memory() { asm volatile("" ::: "memory"); }
 
-DEVICE Half round_key(unsigned x) { return x; }
+DEVICE Half half_of(unsigned x) { return x; }
 DEVICE Half low(Word x) { return static_cast<Half>(x); }
 DEVICE Half high(Word x) { return static_cast<Half>(x >> 32); }
 DEVICE Word to_high(Half x) { return static_cast<Word>(x) << 32; }
-DEVICE Word multiply(Half x, unsigned factor) { return static_cast<Word>(x) * factor; }
+DEVICE Word multiply(Half x, Half factor) { return static_cast<Word>(x) * factor; }
 
 template <class T> DEVICE T gather(const T* array, Int index) { return array[index]; }
 template <class T> DEVICE void scatter(T* array, Int index, T value, Mask m) {

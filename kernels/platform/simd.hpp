@@ -38,6 +38,9 @@ DEVICE Int to_int(Real x) { return __builtin_convertvector(x, Int); }
 DEVICE Word bits_of(Real x) { return (Word)x; }
 DEVICE Real from_bits(Word x) { return (Real)x; }
 DEVICE Mask is_nan(Real x) { return x != x; }
+// Like a > b, but a NaN is above all else.
+DEVICE Mask is_above(Real a, Real b) { return ~(a <= b) & (b == b); }
+DEVICE Mask is_same(Real a, Real b) { return a == b; }
 
 DEVICE Int lane() {
   Int index{};
@@ -66,22 +69,22 @@ template <int N> DEVICE bool any_nan(const Real (&x)[N]) {
 template <class T> DEVICE T afresh(T x) { return x; }
 DEVICE void forget_memory() {}
 
-DEVICE Half round_key(unsigned x) {
+DEVICE Half half_of(unsigned x) {
   typedef unsigned Halves __attribute__((vector_size(8 * kWarp)));
   return (Half)(x + Halves{});
 }
 DEVICE Half low(Word x) { return x; }
 DEVICE Half high(Word x) { return x >> 32; }
 DEVICE Word to_high(Half x) { return x << 32; }
-DEVICE Word multiply(Half x, unsigned factor) {
+DEVICE Word multiply(Half x, Half factor) {
 #if defined(__AVX512DQ__)
-  return (Word)_mm512_mul_epu32((__m512i)x, (__m512i)word(factor));
+  return (Word)_mm512_mul_epu32((__m512i)x, (__m512i)factor);
 #elif defined(__AVX2__)
-  return (Word)_mm256_mul_epu32((__m256i)x, (__m256i)word(factor));
+  return (Word)_mm256_mul_epu32((__m256i)x, (__m256i)factor);
 #elif defined(__SSE2__)
-  return (Word)_mm_mul_epu32((__m128i)x, (__m128i)word(factor));
+  return (Word)_mm_mul_epu32((__m128i)x, (__m128i)factor);
 #else
-  return (x & 0xffffffffull) * static_cast<uint64>(factor);
+  return (x & 0xffffffffull) * (factor & 0xffffffffull);
 #endif
 }
 

@@ -1,6 +1,6 @@
 // Sequential importance sampling with resampling: Chan, Deng and Lai, Section 5.2. A replicate is
 // one subgroup, which lives in one team's shared memory. A kernel K gives:
-//   size, steps, cv_threshold
+//   size, steps, evenness
 //   Particle start()                           Particle is a struct of one or two Reals
 //   Real move(Particle&, int64 step, Pair)     returns the log of the resampling weight
 //   Real log_payoff(Particle)
@@ -25,38 +25,61 @@ struct Subgroup {
   DEVICE static int own() { return team_warp() * kWarp; }
   DEVICE static int stride() { return team_warps() * kWarp; }
 
-  // Puts the weights in `cumulative` as whole numbers up to 2^42, so that prefix sums are exact in
-  // any order and a weight of zero is never picked. Returns their sum and their sum of squares.
-  DEVICE Added<2> quantise(Real peak) const {
-    Added<2> sums = {};
+  // exp(-depth) as a whole number up to 2^42, within a relative 4e-9 and 1e-10 in the mean.
+  DEVICE static Word quanta(Real depth) {
+    constexpr unsigned kSeries[] = {2147483647u, 1488522225u, 515882289u, 119192577u,
+                                    20648706u,   2850603u,    315661u,    23074u};
+    const Word octaves = bits_of(depth * (1.4426950408889634 * 0x1p32) + 0x1p52) - (1075ull << 52);
+    Half power = half_of(kSeries[7]);  // 2^31 over 2 to the fraction of `octaves`
+    UNROLL for (int k = 6; k >= 0; --k) power = half_of(kSeries[k]) - high(multiply(power, low(octaves)));
+    const Word halves = ((Word)power & 0xffffffffull) << 12 >> (octaves >> 32 & 63);
+    return octaves >> 38 == 0 ? (halves + 1) >> 1 : word(0);
+  }
+
+  // The sum of the weights, and that of the squares of their top 21 bits.
+  struct Weights {
+    Word total, squares;
+    DEVICE void merge(const Weights& other) { total += other.total, squares += other.squares; }
+  };
+
+  // Puts the weights in `cumulative` as whole numbers, so that prefix sums are exact in any order, a
+  // weight of zero is never picked, and resampling needs no FP64.
+  DEVICE Weights quantise(Real peak) const {
+    Weights sums = {};
     for (int i = own(); i < size; i += stride()) {
-      const Real weight = (exp(load(log_weights + i) - peak) * 0x1p42 + 0x1p52) - 0x1p52;
-      store(cumulative + i, weight);
-      sums.merge({{weight, weight * weight}});
+      const Word weight = quanta(peak - load(log_weights + i));
+      store(words_of(cumulative) + i, weight);
+      sums.merge({weight, multiply(low(weight >> 21), low(weight >> 21))});
     }
     return team_merge(sums, scratch);
   }
 
   DEVICE void accumulate() const {
-    double before = 0.0;
+    uint64 *const weights = words_of(cumulative), before = 0;
     for (int start = 0; start < size; start += stride()) {
       const int i = start + own();
-      Real through = warp_scan(i < size ? load(cumulative + i) : real(0.0));
+      Word through = warp_scan(i < size ? load(weights + i) : word(0));
       if (team_warps() == 1) {
-        store(cumulative + i, through + before);
+        store(weights + i, through + before);
         before += warp_value(through, kWarp - 1);
         continue;
       }
-      scatter(scratch, integer(team_warp()), through, lane() == kWarp - 1);
+      scatter(words_of(scratch), integer(team_warp()), through, lane() == kWarp - 1);
       team_sync();
       for (int warp = 0; warp < team_warps(); ++warp) {
         if (warp == team_warp()) through += before;
-        before += scratch[warp];
+        before += words_of(scratch)[warp];
       }
-      if (i < size) store(cumulative + i, through);
+      if (i < size) store(weights + i, through);
       team_sync();
     }
     warp_sync();  // one warp has passed no barrier, and a shuffle does not order memory
+  }
+
+  // About total * w / 2^64, and below `total`.
+  DEVICE static Word share_of(Word total, Word w) {
+    return multiply(high(total), high(w)) + (multiply(high(total), low(w)) >> 32) +
+           (multiply(low(total), high(w)) >> 32);
   }
 
   // The random words of N of this thread's particles, from the i-th on.
@@ -67,23 +90,23 @@ struct Subgroup {
   }
 
   // Bisects `cumulative` for N particles at once, since each look-up waits for the one before.
-  template <int N> DEVICE void search(const Stream& stream, int64 step, Real total, int i) const {
+  template <int N> DEVICE void search(const Stream& stream, int64 step, Word total, int i) const {
     Pair pairs[N];
-    Real target[N];
-    Int ancestor[N] = {};
+    Word target[N];
+    Small ancestor[N] = {};
     words(stream, kResampling, step, i, pairs);
-    UNROLL for (int j = 0; j < N; ++j) target[j] = total * uniform(pairs[j].first);
+    UNROLL for (int j = 0; j < N; ++j) target[j] = share_of(total, pairs[j].first);
     for (int span = size; span > 1; span -= span / 2) {
-      const double* middle = cumulative + (span / 2 - 1);
+      const uint64* middle = words_of(cumulative) + (span / 2 - 1);
       UNROLL for (int j = 0; j < N; ++j) {
-        ancestor[j] += gather(middle, ancestor[j]) <= target[j] ? integer(span / 2) : integer(0);
+        ancestor[j] += (Int)gather(middle, ancestor[j]) > (Int)target[j] ? Small{} : (Small)integer(span / 2);
       }
     }
     UNROLL for (int j = 0; j < N; ++j) store(log_weights + i + j * stride(), from_bits((Word)ancestor[j]));
   }
 
   // Draws each particle's ancestor from the multinomial law, and leaves it in `log_weights`.
-  DEVICE void draw_ancestors(const Stream& stream, int64 step, Real total) const {
+  DEVICE void draw_ancestors(const Stream& stream, int64 step, Word total) const {
     accumulate();
     int i = own();
     for (; kAtOnce > 1 && i + (kAtOnce - 1) * stride() < size; i += kAtOnce * stride())
@@ -112,9 +135,25 @@ struct Subgroup {
 struct Particles {
   static constexpr int kTeamsPerProcessor = 2;
 
-  // Moves every particle, and resamples if the weights call for it. Returns the log of the factor
-  // that this took out of the weights: minus infinity if the subgroup died out.
-  template <class K> DEVICE static Real advance(const K& k, const Subgroup& group, const Stream& stream, int64 step) {
+  // What resampling has taken out of a subgroup's weights. Its product is split, since a logarithm is dear.
+  struct Scale {
+    Real log_part, mantissa = real(1.0);
+    Int octaves = {}, means = {};
+
+    // Takes in the mean of the weights, from their `total` in quanta of their `peak`.
+    DEVICE void take(Real peak, Word total) {
+      const Word product = bits_of(mantissa * (from_bits(total | 1075ull << 52) - 0x1p52));
+      mantissa = from_bits((product & kMantissa) | kOneBits), octaves += (Int)(product >> 52) - (1023 + 42);
+      log_part += peak, means += 1;
+    }
+    DEVICE Real logarithm(int size) const {
+      return log_part + log(mantissa) + (0.6931471805599453 * to_real(octaves) - log(real(size)) * to_real(means));
+    }
+  };
+
+  // Moves every particle, and resamples if the weights call for it. Returns whether the subgroup lives.
+  template <class K>
+  DEVICE static bool advance(const K& k, const Subgroup& group, const Stream& stream, int64 step, Scale& scale) {
     using Particle = typename K::Particle;
     Largest peak = {real(-kHuge)};
     for (int i = group.own(); i < group.size;) {
@@ -130,15 +169,15 @@ struct Particles {
         peak.merge({log_weight});
       }
     }
-    if (step == k.steps - 1) return real(0.0);  // resampling now would only add noise
+    if (step == k.steps - 1) return true;  // resampling now would only add noise
     peak = team_merge(peak, group.scratch);
-    const Added<2> sums = group.quantise(peak.value);
-    const Real total = sums.at[0], allowed = (1.0 + k.cv_threshold * k.cv_threshold) * total * total;
-    if (all(total == 0.0)) return minus_infinity();
-    if (k.cv_threshold > 0.0 && all(static_cast<double>(group.size) * sums.at[1] <= allowed)) return real(0.0);
-    group.draw_ancestors(stream, step, total);
+    const Subgroup::Weights sums = group.quantise(peak.value);
+    if (all(sums.total == 0)) return scale.log_part += peak.value + minus_infinity(), false;  // a NaN stays one
+    const Half allowed = high(multiply(low(sums.total >> 21), half_of((unsigned)k.evenness)));
+    if (k.evenness >> 32 || all(sums.squares <= multiply(allowed, allowed))) return true;
+    group.draw_ancestors(stream, step, sums.total);
     group.copy_ancestors(Fields<Particle>::kCount);
-    return peak.value + log(total * (0x1p-42 / group.size));
+    return scale.take(peak.value, sums.total), true;
   }
 
   template <class K> DEVICE static void run(const K& k, const Launch& launch, double* shared) {
@@ -161,8 +200,11 @@ struct Particles {
         log_scale = real(launch.values[index]);
         team_sync();
       }
-      for (int64 step = begin; step < end && all(log_scale > -kHuge); ++step)
-        log_scale += advance(k, group, launch.stream(integer(index)), step);
+      Scale scale = {log_scale};
+      bool lives = all(log_scale > -kHuge);
+      for (int64 step = begin; step < end && lives; ++step)
+        lives = advance(k, group, launch.stream(integer(index)), step, scale);
+      log_scale = scale.logarithm(group.size);
 
       const Output output = {launch, (Small)integer(index), lane() == 0 && integer(team_warp()) == 0};
       if (end < k.steps) {

@@ -37,10 +37,10 @@ struct Sums {
       store(tile.log_weights + i, count.log_weight);
     }
     team_sync();
-    double before = 0.0;
+    uint64 before = 0;
     for (int i = 0; i < kBins && team_warp() == 0; i += kWarp) {
-      const Real members = to_real((Int)load(tile.bins + i)), through = before + warp_scan(members);
-      store(tile.bins + i, (Word)to_int(through - members));
+      const Word members = load(tile.bins + i), through = before + warp_scan(members);
+      store(tile.bins + i, through - members);
       before = warp_value(through, kWarp - 1);
     }
     team_sync();

@@ -51,6 +51,6 @@ def from_source(source, name, sanitized):
 
 
 @cache
-def from_ptx(text, name):
+def from_ptx(text, counted=None):
     simulator()
-    return ctypes.CDLL(_library(translated(text), ["-O0", "-fwrapv"]))[name]  # optimising would take minutes
+    return ctypes.CDLL(_library(translated(text, counted), ["-O0", "-fwrapv"]))  # optimising would take minutes

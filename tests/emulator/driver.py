@@ -97,7 +97,7 @@ class Driver:
         return self._handle(ptx.decode())
 
     def moduleGetFunction(self, module, name):
-        return self._handle(from_ptx(self._objects[module], name))
+        return self._handle(from_ptx(self._objects[module])[name])
 
     def launchKernel(self, function, blocks, _y, _z, lanes, _lanes_y, _lanes_z, shared, stream, parameters, extra):
         self.counts["launches"] += 1

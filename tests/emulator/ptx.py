@@ -45,7 +45,8 @@ _FORMULAS = {
 }
 # With a "u" after it, a comparison is also true of NaN.
 _COMPARISONS = {"eq": "{0} == {1}", "ne": "{0} < {1} || {0} > {1}", "lt": "{0} < {1}", "le": "{0} <= {1}"}
-_COMPARISONS |= {"gt": "{0} > {1}", "ge": "{0} >= {1}"}
+_COMPARISONS |= {"gt": "{0} > {1}", "ge": "{0} >= {1}", "nan": "{0} != {0} || {1} != {1}"}
+_COMPARISONS["num"] = "{0} == {0} && {1} == {1}"
 _SPECIAL = {"%tid.x": "threadIdx.x", "%ntid.x": "blockDim.x", "%ctaid.x": "blockIdx.x", "shared": "0"}
 _ROUNDINGS = ("rn", "ftz")  # C++ rounds to nearest too, and no table of floats holds a subnormal number
 
@@ -132,11 +133,12 @@ def _statement(instruction, operands):
     return f"{_operand(target, result)} = {value};"
 
 
-def translated(ptx):
+def translated(ptx, counted=None):
+    """Each execution of an instruction that matches `counted` adds one to the library's `executed`."""
     name, parameters, body = re.search(r"\.entry (\w+)\((.*?)\).*?^\{(.*)^\}", ptx, re.DOTALL | re.MULTILINE).groups()
     arguments = [f"uint64_t {parameter}" for parameter in re.findall(r"\.u64 .*?(\w+_param_\d)", parameters)]
     registers = sorted(set(re.findall(r"%(temp|[a-z]+\d+)\b", body)))
-    lines = ['#include "ptx_names.hpp"', f'extern "C" void {name}({", ".join(arguments)}) {{']
+    lines = ['#include "ptx_names.hpp"', "uint64_t executed;", f'extern "C" void {name}({", ".join(arguments)}) {{']
     lines.append(f"Register {', '.join(registers)};")
     for line in (line.partition("//")[0].strip() for line in body.splitlines()):
         if line.endswith(":"):
@@ -144,5 +146,6 @@ def translated(ptx):
         elif line.endswith(";") and not line.startswith((".reg", ".pragma")):
             negated, guard, instruction, rest = re.fullmatch(r"(?:@(!?)%(\w+) )?([\w.]+)\s*(.*);", line).groups()
             statement = _statement(instruction, re.findall(r"\{.*?\}|[^,]+", rest.replace(" ", "")))
+            statement += " ++executed;" * bool(counted and re.fullmatch(counted, instruction))
             lines.append(f"if ({negated}{guard}.pred) {{ {statement} }}" if guard else statement)
     return "\n".join([*lines, "}"])

@@ -11,6 +11,7 @@ from gpurare.backends.base import Range
 from gpurare.check import plan_of
 from gpurare.core.plan import Stratum
 from gpurare.methods.shared.probes import AncestorsKernel
+from gpurare.methods.sisr.particles import quantised
 
 TABLE_2 = cases("chan-deng-lai table 2")
 WEIGHTS = {
@@ -92,3 +93,10 @@ def test_the_oracles_resampling_is_multinomial(name):
 @pytest.mark.parametrize("name", WEIGHTS)
 def test_every_back_end_picks_the_oracles_ancestors(compiled, name):
     np.testing.assert_array_equal(_ancestors(compiled, name), _ancestors(open_backend("numpy"), name))
+
+
+def test_whole_weights_are_the_exponentials():
+    depths = np.linspace(0, 8, 200_001)
+    errors = quantised(depths) * 2.0**-42 * np.exp(depths) - 1
+    assert np.abs(errors).max() < 4e-9 and abs(errors.mean()) < 2e-10
+    assert not quantised(np.array([30.0, 45.0, 1e4, 1e290, np.inf, np.nan])).any()

@@ -134,7 +134,7 @@ def strata_of(name):
     if name == "uniforms":
         return (Stratum(UniformsKernel(CountTable.fixed(7)), 7),)
     if name == "ancestors":
-        return (Stratum(AncestorsKernel(45, np.log(np.arange(1.0, 46))), 500),)
+        return (Stratum(AncestorsKernel(45, np.log(np.arange(1.0, 46) / 45)), 500),)
     if name in STOP_LOSSES:
         method, model, thresholds = STOP_LOSSES[name]
         chosen = method_of(method)
@@ -167,10 +167,13 @@ def spans_of(name, work=2**17):
     return [Range(stratum, 2**63 + 12345, 2**32 - 3, size) for stratum, size in zip(strata, sizes, strict=True)]
 
 
+def example_of(kernel):
+    """A stratum with the kernel of that name."""
+    return next(stratum for stratum in strata_of(EXAMPLES.get(kernel, kernel)) if stratum.kernel.name == kernel)
+
+
 @cache
 def kernel_source(kernel):
     """Its CUDA source."""
-    if kernel == "moments":
-        return cuda_source(kernel, MOMENTS_BYTES)
-    found = next(stratum.kernel for stratum in strata_of(EXAMPLES.get(kernel, kernel)) if stratum.kernel.name == kernel)
-    return cuda_source(kernel, len(CpuBackend().pack(found).words))
+    size = MOMENTS_BYTES if kernel == "moments" else len(CpuBackend().pack(example_of(kernel).kernel).words)
+    return cuda_source(kernel, size)

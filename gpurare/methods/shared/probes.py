@@ -48,4 +48,4 @@ class AncestorsKernel(Kernel):
         return self.size, 1
 
     def replicates(self, stream: Stream) -> Floats:
-        return draw_ancestors(np.tile(quantised(self.log_weights), (len(stream), 1)), stream, 0).T.astype(float)
+        return draw_ancestors(np.tile(quantised(-self.log_weights), (len(stream), 1)), stream, 0).T.astype(float)

@@ -8,6 +8,8 @@ from gpurare.core.arrays import Bools, Floats, Words
 from gpurare.core.plan import Kernel, Schedule
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.counts import CountTable
+from gpurare.laws.device.alias import Choice
+from gpurare.laws.device.cells import Cells
 from gpurare.laws.device.law_table import uniform
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.shared.oracle import run_walks
@@ -23,9 +25,9 @@ class SisrKernel(ParticleKernel):
 
     name = "sisr"
 
-    law: Sampler
+    cells: Cells
+    proposal: Choice  # (3.4), cell by cell
     theta: float
-    mixture: float
     cut: Ramp
     boundary: Ramp
     is_maximum: bool
@@ -36,12 +38,11 @@ class SisrKernel(ParticleKernel):
         return [0.0]
 
     def move(self, particles: Floats, step: int, first: Words, second: Words) -> Floats:
-        c = self.cut.at(step)
-        pi = 1 - 1 / c
-        x = np.where(uniform(second) < self.mixture, self.law.draw(first), 1 / (1 - pi * uniform(first)))  # (3.4)
-        f = np.maximum(np.exp(self.law.table.log_density(np.maximum(x, 1.0))), 1e-300)
-        q_over_f = self.mixture + np.where(x >= 1, (1 - self.mixture) / (pi * x * x * f), 0.0)
-        log_weight = np.where(x <= c, self.theta * x - np.log(q_over_f), -np.inf)  # (3.5)
+        cell = self.proposal.pick(first)
+        x = self.cells.draw(cell.ravel(), first.ravel()).reshape(cell.shape)
+        log_weight = np.where(
+            x <= self.cut.at(step), self.theta * x + self.proposal.log_weights[cell], -np.inf
+        )  # (3.5)
         stopped = particles[0] == _STOPPED
         particles[0] += x
         if not self.is_maximum:
@@ -54,7 +55,7 @@ class SisrKernel(ParticleKernel):
         return np.where(stopped, 0.0, log_weight - np.where(crosses, overshoot, 0.0))  # (3.22)
 
     def log_payoff(self, particles: Floats) -> Floats:
-        total, tail = particles[0], self.law.table.tail
+        total, tail = particles[0], self.cells.table.tail
         if self.is_maximum:
             return np.where(total == _STOPPED, -self.theta * self.boundary.at(self.first_step), -np.inf)
         # The last increment is integrated out: below the cut for A1, and up to `top` for A3.

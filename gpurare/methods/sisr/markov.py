@@ -16,12 +16,11 @@ from gpurare.core.plan import Plan, Stratum
 from gpurare.laws.device.alias import Choice
 from gpurare.laws.device.cells import CHOICE_BITS, Cells
 from gpurare.laws.device.law_table import uniform
-from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleKernel
+from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, NEVER, ParticleKernel, cells_up_to, evenness_of
 from gpurare.problems.chains import ChainEstimand, ChainProblem, powered
 
 _CROSSED = 1.7e308
 _STEP_COST = 6.0  # in plain draws
-_LOG_LUMP, _LOG_DEEPEST = -40.0, -690.0  # of the cells at the two ends
 _SPREADS = 2.0  # by which the cap lies past the gap that one step must fill
 _TILTS, _ZOOMS = np.geomspace(1e-2, 1e6, 33), 2  # over the threshold's distance; and rounds of refining the best
 _DEFENCE = 0.01  # of the moves from a state are plain, where a stage's tilt does not suit the step
@@ -157,10 +156,7 @@ def markov_plan(name: str, estimand: ChainEstimand, size: int, cv_threshold: flo
     """With no `cv_threshold`, plain Monte Carlo."""
     problem, b = estimand.problem, estimand.threshold
     cap = _cap(problem, b)
-    cells = [
-        Cells.of(law, _LOG_LUMP, min(max(law.log_tail(cap) - 1, law.log_depth, _LOG_DEEPEST), _LOG_LUMP))
-        for law in problem.states
-    ]
+    cells = [cells_up_to(law, cap) for law in problem.states]
     with np.errstate(all="ignore"):
         points = [
             (np.log(own.masses), np.minimum(own.at(np.arange(len(own.masses)), np.zeros(len(own.masses))), cap))
@@ -176,9 +172,20 @@ def markov_plan(name: str, estimand: ChainEstimand, size: int, cv_threshold: flo
             State(own, *(Choice.of(logs, logs + tilt * x, CHOICE_BITS) for tilt in (0.0, theta)))
             for own, (logs, x) in zip(cells, points, strict=True)
         )
-    never = 1e6 if cv_threshold is None else cv_threshold
+    evenness = evenness_of(size, NEVER if cv_threshold is None else cv_threshold)
     kernel = MarkovKernel(
-        size, problem.steps, never, states, len(states), edges, log_ratios, reaches, theta, rate, b, problem.is_maximum
+        size,
+        problem.steps,
+        evenness,
+        states,
+        len(states),
+        edges,
+        log_ratios,
+        reaches,
+        theta,
+        rate,
+        b,
+        problem.is_maximum,
     )
     stratum = Stratum(
         kernel, _STEP_COST * size * problem.steps, share=1 / size, ceiling=math.exp(log_bound) / size, paths=size

@@ -10,19 +10,22 @@ from gpurare.core.limits import LARGEST_LOG, TINY, number_between
 from gpurare.core.plan import Plan, Stratum
 from gpurare.errors import InputError
 from gpurare.laws.counts import Counts, CountTable
+from gpurare.laws.device.alias import Choice
+from gpurare.laws.device.cells import CHOICE_BITS, Cells
 from gpurare.laws.law import Law
 from gpurare.methods.shared.chernoff import chernoff_tilt, increasing_root, log_mgf
 from gpurare.methods.shared.ramp import Ramp
 from gpurare.methods.sisr.kernels import JumpsKernel, SisrKernel, WalkJumpKernel
 from gpurare.methods.sisr.markov import markov_plan
-from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleMethod
+from gpurare.methods.sisr.particles import FEWEST_SUBGROUPS, ParticleMethod, cells_up_to
 from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
 from gpurare.problems.chains import ChainEstimand
 from gpurare.problems.sums import SumEstimand
 from gpurare.problems.walks import WalkEstimand
 
-_STEP_COST = 14
+_STEP_COST = 6  # in plain draws
+_AT_EDGE = 0.5 - 1e-6  # of a cell, but inside it
 _LEAST_CUT = 2.0  # in standard deviations: the mixture's second part starts at 1
 _CUT_OF_TWO, _CUT_OF_FOUR, _MIXTURE = 0.4, 0.5, 0.9  # the paper's, in its Section 5
 _OTHER_STEPS = 5  # that a long path takes from the mixture's second part
@@ -130,8 +133,15 @@ class Sisr(ParticleMethod):
         level = max(level, _LEAST_CUT)
         return min(-law.log_tail(level) / level, enough)
 
-    def _mixture(self, steps: int) -> float:
-        return self.mixture or max(_MIXTURE, 1 - _OTHER_STEPS / steps)
+    def _proposal(self, cells: Cells, cut: float, steps: int) -> Choice:
+        """The law mixed with a density of 1 / x^2 from 1 to the cut, as in (3.4), with a weight for each cell."""
+        own_share, count = self.mixture or max(_MIXTURE, 1 - _OTHER_STEPS / steps), len(cells.masses)
+        with np.errstate(all="ignore"):
+            upper_edges = np.append(cells.at(np.arange(count - 1), np.full(count - 1, _AT_EDGE)), cut)
+            other = -np.diff(1 / np.maximum.accumulate(upper_edges).clip(1, cut), prepend=1.0) / (1 - 1 / cut)
+            return Choice.of(
+                np.log(cells.masses), np.log(own_share * cells.masses + (1 - own_share) * other), CHOICE_BITS
+            )
 
     def _particles(self, kernel: SisrKernel, share: float = 1.0) -> Stratum:
         return Stratum(kernel, _STEP_COST * kernel.size * kernel.steps, share / kernel.size, paths=kernel.size)
@@ -140,8 +150,9 @@ class Sisr(ParticleMethod):
         four = self.parts == 4 or (self.parts is None and math.isinf(law.tail_index))
         cut = max((self.cut or (_CUT_OF_FOUR if four else _CUT_OF_TWO)) * b, _LEAST_CUT)
         top = max(b, cut) if four else cut
-        options = (law.sampler, self._tilt(law, cut, b, n), self._mixture(n), Ramp(cut), Ramp(b))
-        strata = [self._particles(SisrKernel(self.subgroup_size, n - 1, self.cv_threshold, *options, False, top=top))]
+        cells = cells_up_to(law, cut)
+        options = (cells, self._proposal(cells, cut, n), self._tilt(law, cut, b, n), Ramp(cut), Ramp(b))
+        strata = [self._particles(SisrKernel(self.subgroup_size, n - 1, self._evenness, *options, False, top=top))]
         at_cut, at_top = law.table.tail([cut, top])
         for forced, weight, low, high, at_low, at_high in (
             (1, n * at_top, top, math.inf, at_top, 0.0),
@@ -162,14 +173,14 @@ class Sisr(ParticleMethod):
         doublings = 2.0 ** np.arange(1, math.log2(level.at(n - 1) / lowest))
         starts = np.unique([0, *np.ceil((doublings - 1) * lowest / (slope or 1)), n]).astype(int).tolist()
         shares = np.arange(1.0, len(starts)) ** -2  # (4.23)
-        strata = []
+        strata, cells = [], cells_up_to(law, cut.at(n - 1))
         for first, end, share in zip(starts, starts[1:], shares / shares.sum(), strict=False):
             theta = self._tilt(
                 law, cut.at(end - 1), min(level.at(first), boundary.at(end - 1)), end, 0.0 if first else slope
             )
-            options = (law.sampler, theta, self._mixture(end), cut, boundary)
+            options = (cells, self._proposal(cells, cut.at(end - 1), end), theta, cut, boundary)
             strata.append(
-                self._particles(SisrKernel(self.subgroup_size, end, self.cv_threshold, *options, True, first), share)
+                self._particles(SisrKernel(self.subgroup_size, end, self._evenness, *options, True, first), share)
             )
         steps = Counts.trimmed(0, law.table.log_tail(cut.at(np.arange(n))), -LARGEST_LOG)
         if not steps.is_empty:
