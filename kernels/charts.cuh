@@ -5,11 +5,26 @@ struct Chart {
   double start, per_step, last;
   const double* rows;
 
+  // Turns v into its place within the row.
+  DEVICE Row row_of(Real& v, Int first) const {
+    const Real place = clamp((v - start) * per_step, -0.4999999, last + 0.4999999), rounded = place + 0x1.8p52;
+    v = place - (rounded - 0x1.8p52);
+    return Row((first + (Int)(bits_of(rounded) & 0xffffff)) << 3);
+  }
+
   // Of the one among several such functions whose rows start at `first`.
   DEVICE Real at(Real v, Int first) const {
-    const Real place = clamp((v - start) * per_step, -0.4999999, last + 0.4999999), rounded = place + 0x1.8p52;
-    return polynomial(rows, first + (Int)(bits_of(rounded) & 0xffffff), place - (rounded - 0x1.8p52));
+    const Row row = row_of(v, first);
+    return polynomial_at(rows, row, v);
   }
+
+  // In stages, so that a CPU has several look-ups in flight.
+  template <int N> DEVICE void at_each(Real (&v)[N]) const {
+    Row row[N];
+    UNROLL for (int i = 0; i < N; ++i) row[i] = row_of(v[i], integer(0));
+    UNROLL for (int i = 0; i < N; ++i) v[i] = polynomial_at(rows, row[i], v[i]);
+  }
+
   DEVICE Real operator()(Real v) const { return at(v, integer(0)); }
 };
 

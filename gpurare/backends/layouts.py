@@ -106,11 +106,11 @@ def _particles(spans: Sequence[Range], machine: Machine) -> list[Layout]:
 def _factors(spans: Sequence[Range], machine: Machine) -> list[Layout]:
     """Small teams, since each warp has its own shared memory. Few long replicates get a warp each."""
     if not machine.processors:
-        return [Layout(1, machine.warp)] * len(spans)
+        return [Layout(1, machine.warp, saved_words=span.stratum.kernel.scratch[1]) for span in spans]
     most_teams, found = machine.processors * _TEAMS_PER_PROCESSOR * _WAVES, []
     for span in spans:
         share = min(_ceil(span.size, most_teams * _FACTOR_WARPS), WARP) if span.stratum.cost > _LONG else WARP
-        teams, words = min(_ceil(span.size, share * _FACTOR_WARPS), most_teams), vars(span.stratum.kernel)["warp_words"]
+        teams, words = min(_ceil(span.size, share * _FACTOR_WARPS), most_teams), span.stratum.kernel.scratch[0]
         found.append(Layout(teams, _FACTOR_WARPS * WARP, _FACTOR_WARPS * words, warp_share=share))
     return found
 

@@ -45,6 +45,11 @@ class Kernel:
         raise NotImplementedError
 
     @property
+    def scratch(self) -> tuple[int, int]:
+        """On the schedule for factors: the words of shared memory that a warp needs, and those more that a CPU has."""
+        raise NotImplementedError
+
+    @property
     def is_single(self) -> bool:
         return self.name.endswith("_single")
 

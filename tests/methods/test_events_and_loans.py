@@ -11,7 +11,12 @@ from scipy import stats
 from support.reference import ask, assert_near, label, model_of, questions
 
 import gpurare as gr
+from gpurare.backends import open_backend
+from gpurare.backends.base import Range
+from gpurare.check import plan_of
+from gpurare.core.stream import Purpose, Stream
 from gpurare.laws import events as event_laws
+from gpurare.laws.device.law_table import uniform
 
 SUPPORT = Path(__file__).parents[1] / "support"
 ONE_FACTOR = 'Dependent(Loans("loans.csv"), GaussianCopula(0.2))'
@@ -156,3 +161,13 @@ def test_files_as_vendors_write_them(tmp_path, cli):
 def test_a_bad_row_is_refused_by_its_number(kind, columns, cause):
     with pytest.raises(gr.InputError, match=cause):
         kind(columns)
+
+
+def test_a_default_that_32_bits_leave_open_is_settled_by_more(compiled):
+    halves = Stream(7, np.arange(4000, dtype=np.uint64)).words(Purpose.INCREMENTS, 0)[0] & 0xFFFFFFFF
+    replicate = int(halves.argmin())
+    more = float(uniform(Stream(7, np.array([replicate], dtype=np.uint64)).words(Purpose.REFINING, 0)[0])[0])
+    for fraction, defaults in ((more / 2, False), ((1 + more) / 2, True)):
+        book = gr.Loans({"exposure": [5.0, 1.0], "pd": [(int(halves.min()) + fraction) * 2.0**-32, 1e-3]})
+        span = Range(plan_of("crude", book, 4).strata[0], 7, replicate, 1)
+        assert compiled.values(span).item() == open_backend("numpy").values(span).item() == defaults

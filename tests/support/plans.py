@@ -26,6 +26,8 @@ LATTICE = "Sum(Empirical([1, 2, 5], weights=[5, 3, 1]), poisson(mu=4))"
 MANY_ATOMS = "Sum(Mixture([nbinom(2, 0.003), lognorm(s=1, scale=3000)], [0.99, 0.01]), 12)"
 MIXED = "Portfolio(lognorm(1), gamma(3), Layer(lomax(1.5), 40, 1), t(3), poisson(4))"
 LOANS = f"Loans({str(Path(__file__).with_name('loans.csv'))!r})"
+SECTOR_LOANS = f"Loans({{'exposure': {list(range(1, 151))}}}, pd=0.01)"
+SECTORS = [[k % 4 / 10 * (factor in (0, 1 + k % 5)) for factor in range(6)] for k in range(150)]
 CHAIN = "Markov([expon(loc=-2), lomax(2.5, -2, 3), Empirical([-1, 4])], [[0.9, 0.1, 0], [0.3, 0.6, 0.1], [1, 0, 0]])"
 BOOK = f"Portfolio(Sum(lognorm(s=1), poisson(mu=5)), {CAPPED}, t(df=4), {LATTICE})"
 TIMED = "Ruin(lognorm(s=1), gamma(a=2, scale=0.5), premium_rate=2, horizon=12)"
@@ -69,6 +71,7 @@ VARIANTS = {
     "loans": ("shifted", f"Dependent({LOANS}, GaussianCopula(loadings=['economy', 'energy', 'retail']))", 1e6),
     "loans under t": ("shifted", f"Dependent({LOANS}, StudentTCopula(0.1, df=5))", 2e6),
     "loans under a frailty": ("shifted", f"Dependent({LOANS}, GumbelCopula(1.2))", 2e6),
+    "loans in sectors": ("shifted", f"Dependent({SECTOR_LOANS}, GaussianCopula(loadings={SECTORS}))", 900),
     "independent loans": ("shifted", LOANS, 4e5),
     "crude loans": ("crude", f"Dependent({LOANS}, GaussianCopula(0.2))", 1e5),
     "markov": ("sisr", f"Sum({CHAIN}, 90)", 300),

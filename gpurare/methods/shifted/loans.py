@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpurare.core.arrays import Bools, Floats, Ints, Words, log_sum_exp
+from gpurare.core.arrays import Bools, Floats, Words, log_sum_exp
 from gpurare.core.plan import Kernel, Plan, Schedule, Stratum, fewest_for_even_weights
 from gpurare.core.stream import Purpose, Stream
 from gpurare.laws.device.alias import Choice
@@ -17,17 +17,14 @@ from gpurare.laws.device.law_table import uniform
 from gpurare.laws.device.sampler import Sampler
 from gpurare.methods.shifted.modes import COMPONENTS, Modes
 from gpurare.methods.shifted.outcomes import NO_SHARE, Outcomes, normal
+from gpurare.methods.shifted.rounds import GROUPS, MOST_SECTORS, PLACES, ROUNDS_A_CALL, by_slot, laid_out
 from gpurare.problems.loans import LoanEstimand, LoanProblem
 
-_PLACES, _GROUPS, _MOST_FACTORS, _NEWTON_STEPS, _STEEPEST = 32, 4, 64, 4, 300.0
-_GROUP_SHARES = np.array([1, 4, 13, 40]) / 40  # of the loans, by falling amount: the largest need the finest slots
-_MOST_KEPT = 1280  # chances that fit in a warp's shared memory
-_CHANCE_RANGES = {
-    0.0: (-37.0, 9.0, 1 / 32),
-    1.0: (-200.0, 4.0, 1 / 8),
-    -1.0: (-6.5, 40.0, 1 / 256),
-}  # by the frailty's sign
-_LOAN_COST, _LOADING_COST, _END_COST = 1.6, 0.08, 500.0  # in plain draws
+_MOST_FACTORS, _NEWTON_STEPS, _STEEPEST = 64, 4, 300.0  # as in the kernel
+_MOST_KEPT = 1152  # chances that fit in a warp's shared memory
+# By the frailty's sign: where the chart of a loan's chance starts and ends, and its step.
+_CHANCE_RANGES = {0.0: (-37.0, 9.0, 1 / 32), 1.0: (-200.0, 4.0, 1 / 8), -1.0: (-6.5, 40.0, 1 / 256)}
+_LOAN_COST, _LOADING_COST, _END_COST = 1.0, 0.04, 500.0  # in plain draws
 _VALUES_AT_ONCE = 2**17
 _HEADROOM = 3.0
 
@@ -43,7 +40,7 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LoanKernel(Kernel):
-    """Loans lie in rounds of 32. Within a group of rounds, those at one place have like amounts, and make a slot."""
+    """Draws a book's factors, and then its defaults. The fields from `factors` to `slot_amounts` are `Rounds`."""
 
     name = "loans"
     schedule = Schedule.FACTORS
@@ -52,10 +49,13 @@ class LoanKernel(Kernel):
     warp_words: int
     keeps_chances: bool
     factors: int
+    sector_count: int
     group_ends: Words
     amounts: Floats
     offsets: Floats
-    loadings: Floats  # (rounds, factors, 32)
+    loadings: Floats
+    sectors: Words
+    sensitivities: Floats
     slot_totals: Floats
     slot_amounts: Floats
     mixing: Mixing
@@ -73,13 +73,13 @@ class LoanKernel(Kernel):
     def outputs(self) -> int:
         return self.outcomes.threshold_count
 
+    @property
+    def scratch(self) -> tuple[int, int]:
+        return self.warp_words, len(self.amounts)
+
     def _tilt(self, chances: Floats) -> Floats:
         """A few of Newton's steps on the log of the mean loss, kept within a bracket."""
-        losses, ends = (
-            (chances * self.amounts[:, None]).reshape(-1, _PLACES, chances.shape[1]),
-            self.group_ends.astype(int),
-        )
-        means = np.vstack([losses[start:end].sum(axis=0) for start, end in zip([0, *ends], ends, strict=False)])
+        means = by_slot(chances * self.amounts[:, None], self.group_ends)
         p, amounts = np.minimum(means / np.maximum(self.slot_totals, 1e-300)[:, None], 1.0), self.slot_amounts[:, None]
         theta, low, high = np.zeros(p.shape[1]), np.zeros(p.shape[1]), np.full(p.shape[1], 1.7e308)
         is_needed = self.slot_totals @ p < self.aim
@@ -93,34 +93,48 @@ class LoanKernel(Kernel):
             theta = np.where((step >= low) & (step <= high), step, (low + high) / 2)
         return np.where(is_needed, theta, 0.0)
 
+    def _chances(self, factors: Floats, w: Floats) -> Floats:
+        """(loans, replicates)."""
+        mixed = self.mixing.of_common(w)
+        arguments = np.outer(self.offsets, 1 / mixed if self.mixing.kind == STUDENT else np.ones(len(w)))
+        arguments += self.frailty_sign * mixed
+        if self.factors:
+            common = (self.loadings.transpose(0, 2, 1) @ factors).reshape(-1, len(w))
+            arguments += self.sensitivities[:, None] * common[self.sectors] if self.sector_count else common
+        return self.chance(arguments).clip(0.0, 1.0)
+
+    def _tilted_amounts(self) -> Floats:
+        """Each loan's own amount in the first group, and its slot's in the others."""
+        rounds = np.diff(self.group_ends.astype(int), prepend=0)
+        amounts = np.repeat(self.slot_amounts.reshape(GROUPS, PLACES), rounds, axis=0).ravel()
+        amounts[: rounds[0] * PLACES] = self.amounts[: rounds[0] * PLACES]
+        return amounts
+
+    def _are_below(self, stream: Stream, totals: Floats, parts: Floats) -> Bools:
+        """Whether each loan's uniform times its total is below its part. A tie of 32 bits takes more."""
+        calls = np.arange(len(totals) // ROUNDS_A_CALL).reshape(-1, PLACES, 1)
+        first, second = stream[None, None, :].words(Purpose.INCREMENTS, calls)
+        halves = np.stack([first & 0xFFFFFFFF, first >> 32, second & 0xFFFFFFFF, second >> 32], axis=1)
+        gaps, grains = parts - halves.reshape(totals.shape) * 2.0**-32 * totals, 2.0**-32 * totals
+        loan, owner = np.nonzero((gaps > 0) & (gaps <= grains))
+        grains[loan, owner] *= uniform(stream[owner].words(Purpose.REFINING, loan)[0])
+        return np.asarray(gaps > grains)
+
     def _draws(self, stream: Stream) -> Draws:
         first, second = stream.words(Purpose.COUNT)
-        component = self.choice.pick(first)
+        component, shifts = self.choice.pick(first), self.factor_shifts[: self.factors]
         w = self.normal.draw(second) + self.common_shifts[component]
         factors = self.normal.draw(stream[None, :].words(Purpose.SPECIAL, np.arange(self.factors)[:, None])[0])
-        factors += self.factor_shifts[: self.factors, component]
-        exponents = (
-            self.factor_shifts[: self.factors].T @ factors + np.outer(self.common_shifts, w) + self.log_shares[:, None]
-        )
-        mixed = self.mixing.of_common(w)
-        arguments = (
-            np.outer(self.offsets, 1 / mixed if self.mixing.kind == STUDENT else np.ones(len(w)))
-            + self.frailty_sign * mixed
-        )
-        if self.factors:
-            arguments += (self.loadings.transpose(0, 2, 1) @ factors).reshape(arguments.shape)
-        p = self.chance(arguments).clip(0.0, 1.0)
-        rises = np.minimum(np.outer(self.amounts, self._tilt(p) if self.aim > 0 else 0 * w), _STEEPEST)
-        words = stream[None, None, :].words(Purpose.INCREMENTS, np.arange(len(p) // 2).reshape(-1, _PLACES, 1))
-        totals = 1 + p * (np.exp(rises) - 1)
-        defaults = uniform(np.stack(words, axis=1).reshape(p.shape)) * totals < p * np.exp(rises)
+        factors += shifts[:, component]
+        exponents = shifts.T @ factors + np.outer(self.common_shifts, w) + self.log_shares[:, None]
+        log_density = np.maximum(log_sum_exp(exponents, axis=0), math.log(1e-300))
+        p = self._chances(factors, w)
+        rises = np.minimum(np.outer(self._tilted_amounts(), self._tilt(p) if self.aim > 0 else 0 * w), _STEEPEST)
+        odds = np.exp(rises)
+        totals = 1 + p * (odds - 1)
+        defaults = self._are_below(stream, totals, p * odds)
         ratios = np.log(totals) - defaults * rises
-        return Draws(
-            defaults,
-            p,
-            ratios,
-            ratios.sum(axis=0) + self.log_unit - np.maximum(log_sum_exp(exponents, axis=0), math.log(1e-300)),
-        )
+        return Draws(defaults, p, ratios, ratios.sum(axis=0) + self.log_unit - log_density)
 
     def draws(self, stream: Stream) -> Iterator[Draws]:
         size = max(_VALUES_AT_ONCE // len(self.amounts), 1)
@@ -135,70 +149,31 @@ class LoanKernel(Kernel):
         )
 
 
-class _Laid(NamedTuple):
-    places: Ints  # of each loan in the rounds
-    fields: dict[str, Any]
+_charts: WeakKeyDictionary[LoanProblem, Chart] = WeakKeyDictionary()
 
 
-_laid: WeakKeyDictionary[LoanProblem, _Laid] = WeakKeyDictionary()
-
-
-def _laid_out(problem: LoanProblem) -> _Laid:
-    book, n = problem.book, len(problem.amounts)
-    ends = 2 * np.ceil(_GROUP_SHARES * n / (2 * _PLACES)).astype(int)
-    rounds = list(zip([0, *ends], ends, strict=False))
-    # A slot takes loans of consecutive rank.
-    by_rank = np.concatenate(
-        [np.arange(start * _PLACES, end * _PLACES).reshape(-1, _PLACES).T.ravel() for start, end in rounds]
-    )
-    places = by_rank[np.argsort(np.argsort(-book.amounts, kind="stable"))]
-    factors = book.loadings.shape[1] + book.loadings.shape[1] % 2
-    amounts, offsets, loadings = np.zeros(len(by_rank)), np.zeros(len(by_rank)), np.zeros((len(by_rank), factors))
-    amounts[places], offsets[places], loadings[places, : book.loadings.shape[1]] = book[:3]
-    unit = book.amounts.max()
-    totals, squares = (
-        np.concatenate([own.reshape(-1, _PLACES)[start:end].sum(axis=0) for start, end in rounds])
-        for own in (amounts, amounts * (amounts / unit))
-    )
-    fields = {
-        "factors": factors,
-        "group_ends": ends.astype(np.uint64),
-        "amounts": amounts,
-        "offsets": offsets,
-        "loadings": np.ascontiguousarray(loadings.reshape(-1, _PLACES, factors).transpose(0, 2, 1))
-        if factors
-        else np.zeros(1),
-        "slot_totals": totals,
-        "slot_amounts": unit * (squares / np.maximum(totals, 1e-300)),
-        "mixing": problem.joint.link.mixing,
-        "frailty_sign": problem.frailty_sign,
-        "chance": Chart.of(problem.chance, *_CHANCE_RANGES[problem.frailty_sign]),
-    }
-    return _Laid(places, fields)
-
-
-def places_of(problem: LoanProblem) -> Ints:
-    return _laid[problem].places
+def _chance_chart(problem: LoanProblem) -> Chart:
+    if problem not in _charts:
+        _charts[problem] = Chart.of(problem.chance, *_CHANCE_RANGES[problem.frailty_sign])
+    return _charts[problem]
 
 
 def plan_of_loans(name: str, estimand: LoanEstimand, modes: Modes | None) -> Plan:
     """With no `modes`, plain Monte Carlo."""
     problem = estimand.problem
-    if problem not in _laid:
-        _laid[problem] = _laid_out(problem)
-    fields, k = _laid[problem].fields, problem.joint.loadings.shape[1]
+    (rounds, _), k = laid_out(problem), problem.joint.loadings.shape[1]
     aim = 0.0 if modes is None else modes.aim
     modes = modes or Modes(np.zeros((1, k + 1)), np.zeros(1), 0.0, 0.0)
-    shifts, log_shares = np.zeros((COMPONENTS, max(fields["factors"], 1) + 1)), np.full(COMPONENTS, -np.inf)
+    shifts, log_shares = np.zeros((COMPONENTS, max(k, 1) + 1)), np.full(COMPONENTS, -np.inf)
     shifts[: len(modes.shifts), :k], shifts[: len(modes.shifts), -1] = modes.shifts[:, :k], modes.shifts[:, k]
     log_shares[: len(modes.shifts)] = modes.log_shares
-    choice, keeps = Choice.of(log_shares, log_shares), aim > 0 and len(fields["amounts"]) <= _MOST_KEPT
+    choice, keeps = Choice.of(log_shares, log_shares), aim > 0 and len(rounds.amounts) <= _MOST_KEPT
     with np.errstate(invalid="ignore"):
         constants = np.fmax(log_shares - choice.log_weights - (shifts**2).sum(axis=1) / 2, NO_SHARE)
     log_unit = -float((modes.shifts[0] ** 2).sum()) / 2
     kernel = LoanKernel(
         normal=normal(),
-        warp_words=_MOST_FACTORS + _GROUPS * _PLACES + keeps * _MOST_KEPT,
+        warp_words=_MOST_FACTORS + MOST_SECTORS + GROUPS * PLACES + keeps * _MOST_KEPT,
         keeps_chances=keeps,
         aim=aim,
         choice=choice,
@@ -207,10 +182,12 @@ def plan_of_loans(name: str, estimand: LoanEstimand, modes: Modes | None) -> Pla
         log_shares=constants + log_unit,
         log_unit=log_unit,
         outcomes=Outcomes.of(estimand),
-        **fields,
+        mixing=problem.joint.link.mixing,
+        frailty_sign=problem.frailty_sign,
+        chance=_chance_chart(problem),
+        **rounds._asdict(),
     )
-    ceiling = min(_HEADROOM * math.exp(modes.log_tail), 1.0) * (
-        problem.guess(1 / 2).spread if estimand.is_stop_loss else 1.0
-    )
-    cost = len(kernel.amounts) * (_LOAN_COST + _LOADING_COST * k) + _END_COST
+    size = problem.guess(1 / 2).spread if estimand.is_stop_loss else 1.0
+    ceiling = min(_HEADROOM * math.exp(modes.log_tail), 1.0) * size
+    cost = len(kernel.amounts) * (_LOAN_COST + _LOADING_COST * k * (not rounds.sector_count)) + _END_COST
     return Plan(name, (Stratum(kernel, cost, ceiling=ceiling),), fewest=4 * fewest_for_even_weights(estimand.rtol))

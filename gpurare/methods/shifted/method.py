@@ -9,10 +9,11 @@ from gpurare.core.arrays import Floats
 from gpurare.core.plan import Plan
 from gpurare.core.stream import Stream
 from gpurare.methods.base import Simulator
-from gpurare.methods.shifted.loans import LoanKernel, places_of, plan_of_loans
+from gpurare.methods.shifted.loans import LoanKernel, plan_of_loans
 from gpurare.methods.shifted.mixture import shifts_for
 from gpurare.methods.shifted.modes import modes_for
 from gpurare.methods.shifted.parts import plan_of_parts
+from gpurare.methods.shifted.rounds import laid_out
 from gpurare.problems.base import Kind, Problem
 from gpurare.problems.dependent import DependentEstimand
 from gpurare.problems.loans import LoanEstimand, LoanProblem
@@ -69,20 +70,14 @@ def loan_shares(problem: Problem, ends: Floats, weights: Floats, key: int) -> tu
             unit = unit or float(problem.rough_log_tail(ends[:1])[0])
             with_own = kernel.amounts @ draws.defaults + amounts * ~draws.defaults
             passed = sum(weight * (with_own > end) for end, weight in zip(problem.nudged(ends), weights, strict=True))
-            values = (
-                passed
-                * draws.chances
-                * amounts
-                / amounts.max()
-                * np.exp(np.minimum(draws.log_weights - draws.log_ratios - unit, 300.0))
-            )
+            others_weights = np.exp(np.minimum(draws.log_weights - draws.log_ratios - unit, 300.0))
+            values = passed * draws.chances * (amounts / amounts.max()) * others_weights
             totals = values.sum(axis=0)
-            sums, squares, products = (
-                sums + values.sum(axis=1),
-                squares + (values**2).sum(axis=1),
-                products + values @ totals,
-            )
+            sums += values.sum(axis=1)
+            squares += (values**2).sum(axis=1)
+            products += values @ totals
             total_squares += float(totals @ totals)
         shares = sums / sums.sum()
         errors = np.sqrt(np.maximum(squares - 2 * shares * products + shares**2 * total_squares, 0.0)) / sums.sum()
-    return shares[places_of(problem)], errors[places_of(problem)], size
+    _, places = laid_out(problem)
+    return shares[places], errors[places], size

@@ -65,6 +65,10 @@ class CopulaKernel(Kernel):
     def outputs(self) -> int:
         return self.outcomes.threshold_count + self.by_line * self.parts
 
+    @property
+    def scratch(self) -> tuple[int, int]:
+        return self.warp_words, 0
+
     def in_single(self) -> Kernel | None:
         return self._as(SingleCopulaKernel, normal=single_sampler(self.normal)) if self.has_own else None
 
