@@ -220,6 +220,11 @@ class Joint(NamedTuple):
         return np.sqrt(np.where(rest > 1e-12, rest, 0.0))
 
     @property
+    def signs(self) -> Floats:
+        """The way that each part goes as its normal rises."""
+        return np.where(self.flips, -1.0, 1.0)
+
+    @property
     def has_one_factor(self) -> bool:
         """Whether the parts are independent given one variable, and far enough from fixed by it for a quadrature."""
         return (

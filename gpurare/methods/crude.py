@@ -16,8 +16,8 @@ from gpurare.methods.base import Findings, Simulator
 from gpurare.methods.shared.oracle import sum_and_least_tail
 from gpurare.methods.shared.passage import PassageKernel
 from gpurare.methods.shifted.loans import plan_of_loans
-from gpurare.methods.shifted.mixture import Shifts
 from gpurare.methods.shifted.parts import plan_of_parts
+from gpurare.methods.shifted.shifts import Shifts
 from gpurare.methods.sisr.markov import markov_plan
 from gpurare.problems import Estimand
 from gpurare.problems.base import Kind
@@ -143,7 +143,7 @@ class Crude(Simulator):
 
     @plan.register
     def _plan_parts(self, estimand: DependentEstimand) -> Plan:
-        return plan_of_parts(self.name, estimand, Shifts.none(estimand.problem.joint))
+        return plan_of_parts(self.name, estimand, [Shifts.none(estimand.problem.joint)])
 
     @plan.register
     def _plan_loans(self, estimand: LoanEstimand) -> Plan:

@@ -144,9 +144,8 @@ class DependentProblem(Problem):
             )
 
         charts = list(map(chart_of, numbers.tolist()))
-        return charts[0]._replace(rows=cache_aligned(np.vstack([chart.rows for chart in charts]))), places * len(
-            charts[0].rows
-        )
+        rows = cache_aligned(np.vstack([chart.rows for chart in charts]))
+        return charts[0]._replace(rows=rows), places * len(charts[0].rows)
 
     def values(self, z: Floats, w: Floats) -> Floats:
         """The parts, from their normals (parts, draws) and the common one (draws)."""
@@ -187,11 +186,9 @@ class DependentProblem(Problem):
         """How much each part rises with its normal around a point, over the most that any does."""
         with np.errstate(all="ignore"):
             x = self.values(z[:, None] + np.array([-1.0, 1.0]), np.full(2, w))
-        slopes = np.where(
-            (x[:, 1] == x[:, 0]) & ~z.any(),
-            np.where(self.joint.flips, -1.0, 1.0) * [law.scale for law in self.parts],
-            x[:, 1] - x[:, 0],
-        )
+        slopes = x[:, 1] - x[:, 0]
+        if not z.any():  # a part with an atom at its median may still rise further out
+            slopes = np.where(slopes == 0, self.joint.signs * [law.scale for law in self.parts], slopes)
         return np.asarray(slopes / max(np.abs(slopes).max(), TINY))
 
     @cached_property
@@ -199,15 +196,15 @@ class DependentProblem(Problem):
         """Ascending totals and their log tails: from a sample, and then from the largest total at each radius."""
         n, random, joint = len(self.parts), np.random.default_rng(0), self.joint
         size = int(np.clip(_SAMPLE_WORK / n, *_SAMPLE_SIZES))
-        z = joint.loadings @ random.standard_normal((joint.loadings.shape[1], size)) + joint.own_weights[
-            :, None
-        ] * random.standard_normal((n, size))
+        z = joint.loadings @ random.standard_normal((joint.loadings.shape[1], size))
+        z += joint.own_weights[:, None] * random.standard_normal((n, size))
         with np.errstate(all="ignore"):
             tails = np.array([0.999, 0.84, 0.5, 0.16, 0.05])
             bulk = np.quantile(self.values(z, random.standard_normal(size)).sum(axis=0), 1 - tails)
         heaviest = sorted(self.classes[0].tolist(), key=lambda k: -self.parts[k].upper_quantile(1e-9))[:_GUESSED_JUMPS]
-        signs = np.where(joint.flips, -1.0, 1.0)
-        weights = np.column_stack([self.rising(np.zeros(n), 0.0), *(signs * (np.arange(n) == k) for k in heaviest)])
+        weights = np.column_stack(
+            [self.rising(np.zeros(n), 0.0), *(joint.signs * (np.arange(n) == k) for k in heaviest)]
+        )
         radii, angles = RADII[RADII > 2][:: 1 + n // 200], angles_of(joint)
         far = np.full(len(radii), -np.inf)
         for direction in self.effect(weights).T:

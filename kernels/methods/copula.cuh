@@ -55,6 +55,7 @@ template <class Normal> struct Estimator {
   const double* log_shares;     // less half the squared shift, and the log of `unit`
   const double* factor_shifts;  // for each dense shift, and zeros
   const double* own_shifts;     // likewise
+  double slab_low, slab_high;   // of the common normal
   double unit;
   double cap;  // what a part has above it is known in the mean
   int64 by_line;
@@ -163,7 +164,8 @@ template <class Normal> struct Estimator {
     Real density = exp(totals.at[kFirstDense] + log(totals.at[kJumps])) + exp(real(log_shares[slots + kDense - 1]));
     UNROLL for (int m = 1; m < kDense; ++m) density +=
         exp(totals.at[kFirstDense + m] + w * common_shifts[slots + m - 1] + log_shares[slots + m - 1]);
-    const Real weight = unit / larger(density, real(1e-300)), total = totals.at[kCapped] + totals.at[kExcess];
+    const Real weight = w >= slab_low && w < slab_high ? unit / larger(density, real(1e-300)) : real(0.0);
+    const Real total = totals.at[kCapped] + totals.at[kExcess];
     outcomes.put(outcomes.is_stop_loss ? totals.at[kCapped] : total, totals.at[kExcess], weight, output);
     ROLLED for (int j = 1; j <= (int)(by_line * parts); ++j) {
       const Real x = output.get(j);

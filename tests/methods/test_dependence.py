@@ -54,6 +54,17 @@ def test_gumbel_against_plain_convolution():
     assert_near(found, tails @ density + stats.levy(scale=0.5).sf(math.exp(69.9)), 1e-4, 1e-5)
 
 
+@pytest.mark.parametrize("theta", [1.002, 1.1, 1.3])
+def test_a_weak_gumbel_copula_far_out_where_any_blend_of_frailty_and_jump_is_likely(theta):
+    """So far out, two Lomax parts pass as their limit does, whose spectral density is the logistic one."""
+    share = special.expit(np.linspace(-40, 40, 80_001))
+    rest = share[::-1]
+    density = (theta - 1) * (share * rest) ** -theta * (share**-theta + rest**-theta) ** (1 / theta - 2)
+    truth = 1e-12 * (2 + ((share**0.5 + rest**0.5) ** 2 - 1) @ density * 0.001)
+    model = gr.Dependent(gr.Sum(stats.lomax(2), 2), gr.GumbelCopula(theta))
+    assert_near(gr.tail_probability(model, 1e6, method="shifted", replicates=10**6, rng=1), truth, 0.01, 1e-4)
+
+
 def test_the_kernel_is_slower_but_right_where_a_jump_and_a_rise_blend():
     assert_near(ask(BLENDED, method="shifted", replicates=500_000, rng=1), BLENDED["truth"], 0.1, 2e-4)
 

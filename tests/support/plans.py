@@ -67,6 +67,7 @@ VARIANTS = {
     "copula of many": ("shifted", "Dependent(Sum(Layer(lomax(2), 30), 131), StudentTCopula(0.2, df=4))", 900),
     "copula of a matrix": ("shifted", "Dependent(Sum(t(4), 45), GaussianCopula(-0.02))", 60),
     "copula of a frailty": ("shifted", f"Dependent({MIXED}, ClaytonCopula(2, survival=True))", 200),
+    "copula in slabs": ("shifted", "Dependent(Sum(lomax(2), 3), GumbelCopula(1.05))", 1e5),
     "copula of a whole frailty": ("crude", "Dependent(Sum(lognorm(1), 2), FrankCopula(-3))", 4),
     "loans": ("shifted", f"Dependent({LOANS}, GaussianCopula(loadings=['economy', 'energy', 'retail']))", 1e6),
     "loans under t": ("shifted", f"Dependent({LOANS}, StudentTCopula(0.1, df=5))", 2e6),

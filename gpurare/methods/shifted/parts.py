@@ -15,8 +15,8 @@ from gpurare.laws.device.chart import Chart, Mixing
 from gpurare.laws.device.law_table import LawTable
 from gpurare.laws.device.sampler import Sampler
 from gpurare.laws.device.singles import SingleSampler, single_sampler
-from gpurare.methods.shifted.mixture import DENSE, Shifts, cap_of
 from gpurare.methods.shifted.outcomes import NO_SHARE, Outcomes, normal
+from gpurare.methods.shifted.shifts import DENSE, Shifts, Slab, cap_of
 from gpurare.problems.base import What
 from gpurare.problems.dependent import DependentEstimand
 
@@ -56,6 +56,7 @@ class CopulaKernel(Kernel):
     log_shares: Floats  # less half the squared shift, and the log of `unit`
     factor_shifts: Floats  # for each dense shift, and zeros
     own_shifts: Floats  # likewise
+    slab: Slab
     unit: float
     cap: float
     by_line: bool
@@ -118,6 +119,7 @@ class CopulaKernel(Kernel):
             + math.exp(self.log_shares[-1])
         )
         weight, capped = self.unit / np.maximum(density, 1e-300), np.minimum(x, self.cap)
+        weight *= (w >= self.slab.low) & (w < self.slab.high)
         excess = (x - self.cap).clip(min=0.0).sum(axis=0)
         total = capped.sum(axis=0) + excess
         found = self.outcomes(capped.sum(axis=0) if self.outcomes.is_stop_loss else total, excess, weight)
@@ -153,7 +155,7 @@ class SingleCopulaKernel(CopulaKernel):
         return np.asarray(e.T)
 
 
-def plan_of_parts(name: str, estimand: DependentEstimand, shifts: Shifts) -> Plan:
+def _stratum(estimand: DependentEstimand, shifts: Shifts) -> Stratum:
     problem, joint = estimand.problem, estimand.problem.joint
     n, k = joint.loadings.shape
     is_shared = n > _MOST_IN_A_LANE[0] or k > _MOST_IN_A_LANE[1]
@@ -173,7 +175,6 @@ def plan_of_parts(name: str, estimand: DependentEstimand, shifts: Shifts) -> Pla
         constants = log_shares - choice.log_weights - by_slot(shifts.squares(joint)) / 2 + shifts.log_tail
     dense = np.vstack([shifts.dense, np.zeros(k + n)])
     chart, first_rows = problem.quantiles
-    cap = cap_of(estimand)
     kernel = CopulaKernel(
         normal(),
         max(padded if is_shared else k * _WARP, 1),
@@ -196,16 +197,20 @@ def plan_of_parts(name: str, estimand: DependentEstimand, shifts: Shifts) -> Pla
         np.fmax(constants, NO_SHARE),
         np.pad(dense[:, :k], ((0, 0), (0, padded - k + (not k)))),
         by_slot(dense[:, k:]),
+        shifts.slab,
         math.exp(shifts.log_tail),
-        cap,
+        cap_of(estimand),
         estimand.by_line,
         Outcomes.of(estimand),
     )
-    above = {
-        law: law.stop_loss(cap) if law.has_moment(1) else 0.0 for law in problem.laws if estimand.what is not What.TAIL
-    }
-    known = np.array([above.get(law, 0.0) for law in problem.parts])
     size = 1.0 if estimand.what is What.TAIL else problem.guess(1 / 2).spread
     ceiling = 0.0 if estimand.by_line else min(_HEADROOM * kernel.unit, 1.0) * size
-    stratum = Stratum(kernel, n * (_PART_COST + _LOADING_COST * k) + 2 * k + _END_COST, ceiling=ceiling)
-    return Plan(name, (stratum,), np.append(0.0, known) if estimand.by_line else float(known.sum()))
+    return Stratum(kernel, n * (_PART_COST + _LOADING_COST * k) + 2 * k + _END_COST, ceiling=ceiling)
+
+
+def plan_of_parts(name: str, estimand: DependentEstimand, mixtures: list[Shifts]) -> Plan:
+    problem, cap = estimand.problem, cap_of(estimand)
+    above = {law: law.stop_loss(cap) for law in problem.laws if estimand.what is not What.TAIL and law.has_moment(1)}
+    known = np.array([above.get(law, 0.0) for law in problem.parts])
+    strata = tuple(_stratum(estimand, shifts) for shifts in mixtures)
+    return Plan(name, strata, np.append(0.0, known) if estimand.by_line else float(known.sum()))
