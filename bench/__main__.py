@@ -9,7 +9,7 @@ from gpurare.execution.settings import usable_threads
 
 SECTIONS = ["kernels", "precision", "defaults", "curves", "processes", "peers", "sizes", "papers", "references"]
 SECTIONS += ["gpu_launches", "gpu_static", "gpu_timed"]
-SLOW_SECTIONS = ["books", "joint", "walks", "coverage", "everyday"]
+SLOW_SECTIONS = ["books", "joint", "joint_peers", "walks", "coverage", "everyday"]
 
 
 def main() -> None:
