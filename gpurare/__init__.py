@@ -84,50 +84,17 @@ __all__ = [
     "value_at_risk",
 ]
 
-# Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy.
-_HOMES = {
-    "gpurare.laws.matching": ("matching",),
-    "gpurare.distributions": ("Distribution", "distribution"),
-    "gpurare.batch": ("run_batch",),
-    "gpurare.api": (
-        "contributions",
-        "expected_shortfall",
-        "expected_value",
-        "tail_curve",
-        "tail_probability",
-        "value_at_risk",
-    ),
-    "gpurare.estimation.results": ("Curve", "Estimate"),
-    "gpurare.laws.composite": ("Pert", "Empirical", "Mixture", "Splice", "Truncated"),
-    "gpurare.models": (
-        "Markov",
-        "Dependent",
-        "Events",
-        "Loans",
-        "GaussianCopula",
-        "StudentTCopula",
-        "ClaytonCopula",
-        "GumbelCopula",
-        "FrankCopula",
-        "SharedFrequency",
-        "Largest",
-        "Net",
-        "Layer",
-        "Maximum",
-        "Portfolio",
-        "Queue",
-        "Ruin",
-        "Sum",
-    ),
-}
+# Loaded on first use, so that importing gpurare does not wait for NumPy and SciPy. The lighter ones come first.
+_HOMES = ("models", "laws.composite", "laws.matching", "estimation.results", "api", "distributions", "batch")
 
 
 def __getattr__(name: str) -> Any:
     if name == "methods":
         return import_module("gpurare.methods")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(home), name)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"gpurare.{home}"), name):
+            globals()[name] = getattr(module, name)
+            return globals()[name]
     raise AttributeError(f"module 'gpurare' has no attribute {name!r}")
 
 

@@ -106,15 +106,9 @@ class Distribution(Multiplies, Composite):
             wanted = [max(p, own**3, MIN_PROBABILITY) for p, own in zip(wanted, self._extent, strict=True)]
             if all(p >= own for p, own in zip(wanted, self._extent, strict=True)):
                 return law
-            self._extent, self._made = (
-                Depth(
-                    *(
-                        min(own, max(p * _MARGIN**2, MIN_PROBABILITY)) if p < own else own
-                        for p, own in zip(wanted, self._extent, strict=True)
-                    )
-                ),
-                None,
-            )
+            pairs = zip(wanted, self._extent, strict=True)
+            self._extent = Depth(*(max(p * _MARGIN**2, MIN_PROBABILITY) if p < own else own for p, own in pairs))
+            self._made = None
 
     def _doubt(self, errors: Floats, what: str) -> None:
         if (worst := float(np.nanmax(np.append(errors, 0.0)))) > self._settings.rtol:

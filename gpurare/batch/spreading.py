@@ -115,10 +115,8 @@ def outcomes(jobs: dict[int, Job], where: dict[str, Any], executor: Any) -> Gene
         return
     left, cores = dict(jobs), min(where["threads"] or usable_threads(), usable_threads(), len(jobs))
     is_on_gpu = where["backend"] == "cuda" or where["device"] is not None
-    start, may_start = (
-        "spawn" if is_on_gpu else "fork",
-        sys.platform == "linux" and not multiprocessing.current_process().daemon,
-    )
+    start = "spawn" if is_on_gpu else "fork"
+    may_start = sys.platform == "linux" and not multiprocessing.current_process().daemon
     if cores > 1 and len(jobs) >= _FEWEST_ROWS[start] and may_start:
         workers = _Processes(min(cores, _MOST_ON_GPU) if is_on_gpu else cores, start)
         most_work = math.inf if is_on_gpu or where["backend"] == "numpy" else _LIGHT_WORK  # threads would not help

@@ -29,8 +29,8 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
         return
     settings, problem = session.settings, model if isinstance(model, Problem) else problem_of(model)
     method = settings.method or BY_NAME[sound_method(problem)]()
-    if law := problem.as_law or method.form_of(problem).as_law:
-        method.form_of(problem)  # a method that does not apply is refused all the same
+    form = method.form_of(problem)  # refuses a method that does not apply, even where none is needed
+    if law := problem.as_law or form.as_law:
         yield LookedUp(problem, session, LookUp(law))
         return
     if isinstance(method, Solver):
@@ -49,7 +49,7 @@ def choose(model: Any, session: Session) -> Iterator[Evaluator]:
             yield Simulated(problem, session, method, most_work=solver.solving.work)
             yield solver
     simulation, advice = Simulated(problem, session, method), messages.advice(problem, method.name)
-    is_needed = problem.kind is Kind.ONE_FACTOR  # a frailty can hide a way into the event from the pilots
+    is_needed = problem.kind is Kind.ONE_FACTOR  # nothing else checks that the mixture has every way into the event
     yield simulation if solver is None else Audited(simulation, solver.hurried(), advice, is_needed)
 
 

@@ -48,10 +48,8 @@ class Placement:
 
     def _saving(self, spans: Sequence[Range]) -> float:
         double, single = (sum(s.work for s in spans if s.stratum.kernel.is_single == kind) for kind in (False, True))
-        work, threads = (
-            double + single / _SINGLE_GAIN[self.default.name],
-            self._threads if self.default.uses_threads else 1,
-        )
+        work = double + single / _SINGLE_GAIN[self.default.name]
+        threads = self._threads if self.default.uses_threads else 1
         longest = max(span.stratum.cost / span._replace(size=1).lanes for span in spans)  # of one lane's steps
         on_gpu = _ROUND_SECONDS + max(double / _GPU_RATES[0] + single / _GPU_RATES[1], longest / _LANE_RATE)
         return work / (threads * _THREAD_RATES[self.default.name]) - on_gpu

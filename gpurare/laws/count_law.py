@@ -250,10 +250,8 @@ def _tabulate(distribution: Any) -> CountLaw:
     name = scipy_laws.describe(distribution)
     low, high = (float(end) for end in distribution.support())
     family = getattr(distribution, "dist", distribution)
-    log_pmf, listed = (
-        tolerant(distribution.logpmf, scipy_laws.parameters_of(distribution) is not None),
-        getattr(family, "xk", None),
-    )
+    log_pmf = tolerant(distribution.logpmf, scipy_laws.parameters_of(distribution) is not None)
+    listed = getattr(family, "xk", None)
     if listed is not None:  # SciPy would compare every count with every listed value
         values, masses = (listed + (low - listed[0]))[family.pk > 0], family.pk[family.pk > 0]
         low, high = float(values[0]), float(values[-1])

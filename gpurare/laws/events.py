@@ -93,10 +93,8 @@ class Betas(NamedTuple):
         ):
             clock.check()
             _, a, b, scales, _ = self.only(chosen)
-            mode, rise = (
-                np.log(a / b),
-                sum(np.log1p((_LOG_DROP + np.sqrt(2 * _LOG_DROP * own)) / own) for own in (a, b)),
-            )
+            mode = np.log(a / b)
+            rise = sum(np.log1p((_LOG_DROP + np.sqrt(2 * _LOG_DROP * own)) / own) for own in (a, b))
             low = np.maximum(mode - rise - _LOG_DROP / a, np.minimum(mode, 0.0) - _LOGIT_REACH / 2)
             high = np.minimum(mode + rise + _LOG_DROP / b, np.maximum(mode, 0.0) + _LOGIT_REACH / 2)
             owner, place = ragged_range(sizes[chosen])

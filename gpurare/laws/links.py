@@ -50,10 +50,8 @@ class Link(ABC):
         chart, step = self.logit, 1 / self.logit.per_step
         middles = chart.start + step * np.arange(len(chart.rows))
         y = np.interp(-logits, -chart.rows[:, 0], middles)
-        slopes, wanted = (
-            np.interp(y, middles, chart.rows[:, 1]) / step,
-            logits.clip(chart.rows[-1, 0], chart.rows[0, 0]),
-        )
+        slopes = np.interp(y, middles, chart.rows[:, 1]) / step
+        wanted = logits.clip(chart.rows[-1, 0], chart.rows[0, 0])
         for _ in range(4):
             y = y - (chart(y) - wanted) / slopes
         return y

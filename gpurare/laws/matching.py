@@ -133,10 +133,8 @@ def matching(
     """
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise InputError(f"matching takes a SciPy family with no parameters, such as lognorm, not {family!r:.60}")
-    figures, fixed = (
-        _figures(mean, std, cv, median, interval, coverage),
-        {k: real_number(v, k) for k, v in fixed.items()},
-    )
+    figures = _figures(mean, std, cv, median, interval, coverage)
+    fixed = {k: real_number(v, k) for k, v in fixed.items()}
     if isinstance(family, stats.rv_discrete) and (median is not None or interval is not None):
         raise InputError(f"many {family.name} laws share a median or an interval: give a mean, and a std or cv")
     unit = next((abs(value) for key, value in reversed(figures.items()) if key != "cv" and value), 1.0)

@@ -77,10 +77,8 @@ def _with_caveats(facts: Facts, quantity: str, places: list[float], results: lis
         rests = rests_on_data(*((at, values) if quantity == TAIL else (x, 1 - at)))
     found = list(results)
     for k in range(len(found)) if missing or why_infinite else np.flatnonzero(rests).tolist():
-        result, harmless = (
-            found[k],
-            {TAIL: values[k], VALUE_AT_RISK: min(at[k], 1 - at[k])}.get(quantity, 0.0) * rtol / 2,
-        )
+        result = found[k]
+        harmless = {TAIL: values[k], VALUE_AT_RISK: min(at[k], 1 - at[k])}.get(quantity, 0.0) * rtol / 2
         warnings = [messages.LARGEST_OBSERVATION] * bool(rests[k]) + [messages.missing_mass(missing)] * bool(
             missing > harmless
         )

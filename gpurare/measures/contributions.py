@@ -41,21 +41,17 @@ def _shares(
     if not (at.result.has_value and math.isfinite(at.result.value + at.result.error)):
         return [at.result._replace(value=math.nan if at.result.has_value else at.result.value)] * len(owners)
     x, is_atom = at.result.value, not at.result.error
-    ends = (
-        [x, just_below(facts, x)]
-        if is_atom
-        else [at.high, at.low]
-        if facts.jumps.largest and not evaluator.is_random
-        else [x]
-    )
+    ends = [x]
+    if is_atom:
+        ends = [x, just_below(facts, x)]
+    elif facts.jumps.largest and not evaluator.is_random:  # an atom may lie anywhere in the search's last bracket
+        ends = [at.high, at.low]
     found = [_above(evaluator, end, p, means, aim, replicates) for end in ends]
     values, errors = np.array([[result[:2] for result in own] for own in found]).transpose(2, 0, 1)
     values[:, 1:][:, ~is_finite] = errors[:, 1:][:, ~is_finite] = 0.0
     inside = float(np.clip((p - values[0, 0]) / max(values[-1, 0] - values[0, 0], TINY), 0.0, 1.0))
-    values, errors = (
-        values[0] + inside * (values[-1] - values[0]),
-        np.hypot((1 - inside) * errors[0], inside * errors[-1]),
-    )
+    values = values[0] + inside * (values[-1] - values[0])
+    errors = np.hypot((1 - inside) * errors[0], inside * errors[-1])
     # What the tail lacks of p lies at x. It is spread over the shares, and counted as error.
     shares, off = owners @ values[1:] / p, 1 - values[0] / p
     lack = is_finite.all() * off * x * np.abs(shares) / max(np.abs(shares).sum(), TINY)

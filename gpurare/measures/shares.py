@@ -33,6 +33,7 @@ Split = tuple[Floats, Floats]  # shares that add up to 1, and their errors
 
 _RULE_WORK, _RULE_SIZES = 2**23, (24, 4000)  # points for all the events of a table, and for each
 _LAW_POINTS = 2**15  # in each of two tails, for a mean over a part's terms
+_PAST_ATOM = 1e-13  # relative
 _FINER = 0.1  # of the tolerance, for the quantile that the shares are taken at
 
 
@@ -41,13 +42,9 @@ def has_parts(model: Any) -> bool:
 
 
 def _names(model: Any) -> Any:
-    return (
-        [name for name, _ in model.parts]
-        if isinstance(model, Portfolio)
-        else model.names
-        if isinstance(model, Dependent)
-        else model.ids
-    )
+    if isinstance(model, Portfolio):
+        return [name for name, _ in model.parts]
+    return model.names if isinstance(model, Dependent) else model.ids
 
 
 def _by_lines(model: Any, level: float, session: Session) -> list[Estimate]:
@@ -64,10 +61,8 @@ def _by_lines(model: Any, level: float, session: Session) -> list[Estimate]:
         return total_of([line for some in own for line in some])
 
     def measure(evaluator: Evaluator, chosen: list[int]) -> list[Result]:
-        owners, means = (
-            np.repeat(np.eye(count), list(map(len, lines)), axis=1),
-            np.array([mean for own in lines for mean in own]),
-        )
+        owners = np.repeat(np.eye(count), list(map(len, lines)), axis=1)
+        means = np.array([mean for own in lines for mean in own])
         if len(means) <= 1:
             (whole,) = shortfalls(evaluator, [level], session.settings.rtol, session.settings.replicates)
             return [whole if owners[k].any() else Result(0.0) for k in chosen]
@@ -92,9 +87,8 @@ def _ends(evaluator: Evaluator, level: float, rtol: float) -> tuple[Floats, Floa
 
 def _worth(others: Law, ends: Floats, weights: Floats) -> Function:
     """What one more term of a given size adds to the shortfall, beside `others`. This is Palm's formula."""
-    ends = ends + 1e-13 * np.abs(ends) * (len(others.values) > 0) * (weights[-1] < 1 or len(ends) > 1) * (
-        np.arange(len(ends)) == len(ends) - 1
-    )
+    if len(others.values) and len(ends) > 1:  # the last end is an atom, which rounding must not let pass
+        ends = np.append(ends[:-1], ends[-1] + _PAST_ATOM * abs(ends[-1]))
     return lambda x: x * sum(weight * others.table.tail(end - x) for end, weight in zip(ends, weights, strict=True))
 
 
@@ -108,9 +102,8 @@ def _of_law(law: Law, worth: Function, threshold: float) -> tuple[float, float]:
     terms = -np.diff(tails) * worth(smooth.table.upper_quantile(np.log((tails[1:] + tails[:-1]) / 2)))
     top = smooth.upper_quantile(float(tails[-1]))
     above = smooth.stop_loss(top) + top * float(tails[-1])
-    return value + law.weight * (float(terms.sum()) + above), law.weight * abs(
-        float(terms[::2].sum() - terms[1::2].sum())
-    )
+    error = abs(float(terms[::2].sum() - terms[1::2].sum()))
+    return value + law.weight * (float(terms.sum()) + above), law.weight * error
 
 
 def _of_events(events: Events, worth: Function) -> tuple[Floats, Floats]:
@@ -146,9 +139,8 @@ def _poisson_split(model: Any, ends: Floats, weights: Floats) -> Split:
             for part in parts
         ]
         values, errors = np.array([np.sum([np.zeros(2), *own], axis=0) for own in each]).T
-    return values / values.sum(), (
-        errors + values * (others.bulk_error + float(others.error_at(ends[-1:])[0]) * (ends[-1] > others.low))
-    ) / values.sum()
+    of_table = others.bulk_error + float(others.error_at(ends[-1:])[0]) * (ends[-1] > others.low)
+    return values / values.sum(), (errors + values * of_table) / values.sum()
 
 
 def _loan_split(model: Any, evaluator: Evaluator, ends: Floats, weights: Floats) -> Split:

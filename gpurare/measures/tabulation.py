@@ -123,19 +123,15 @@ def tabulated(name: str, evaluators: list[Evaluator], rtol: float, depth: Depth)
     """The law of what the evaluators give, to about `rtol` in both tails."""
     tails = _Tails(evaluators, rtol)
     facts, mirror, (low, high) = tails.facts, tails.reflected(), tails.facts.support
-    if low == high or facts.caveats.why_infinite:
-        if facts.caveats.why_infinite:
-            raise InputError(f"{name:.60} is infinite, since {facts.caveats.why_infinite}")
+    if facts.caveats.why_infinite:
+        raise InputError(f"{name:.60} is infinite, since {facts.caveats.why_infinite}")
+    if low == high:
         return Components.atom(low)
     (centre, spread, _), has_atoms = facts.guess(1 / 2), facts.jumps.largest > depth.right
     top = tails.far(depth.right, has_atoms)
-    bottom = (
-        -mirror.far(depth.left, has_atoms)
-        if mirror and math.isinf(low)
-        else max(low, centre + _PROBES[0] * spread)
-        if math.isinf(low)
-        else low
-    )
+    bottom = low
+    if math.isinf(low):
+        bottom = -mirror.far(depth.left, has_atoms) if mirror else centre + _PROBES[0] * spread
     left_tails = mirror if math.isinf(low) or depth.left < _BY_MIRROR else None
     atoms = _atoms(tails, left_tails, _candidates(facts, bottom, top, depth.right))
     right, weight = _less_atoms(tails, facts, atoms), 1 - float(atoms[1].sum())

@@ -104,9 +104,9 @@ class Markov(Record):
         moves = np.array(self.transition) / np.sum(self.transition, axis=1, keepdims=True)
         if self.start is None:
             return _stationary(moves), moves
-        return np.eye(len(moves))[self.start] if isinstance(self.start, int) else np.divide(
-            self.start, sum(self.start)
-        ), moves
+        if isinstance(self.start, int):
+            return np.eye(len(moves))[self.start], moves
+        return np.divide(self.start, sum(self.start)), moves
 
     def covered(self, cover: Cover) -> "Markov":
         return replace(self, laws=[cover.on(law) for law in self.laws])

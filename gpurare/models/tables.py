@@ -217,10 +217,8 @@ class Loans(_Table):
 
     @staticmethod
     def _shares(fields: Fields, role: str) -> Floats:
-        values, name = (
-            fields.numbers(role, fraction=True),
-            fields.grid.names[fields.places[role]] if role in fields.places else "",
-        )
+        values = fields.numbers(role, fraction=True)
+        name = fields.grid.names[fields.places[role]] if role in fields.places else ""
         if "%" in name and not any("%" in str(row.cell(fields.places[role])) for row in fields.grid.head):
             remark(f"{fields.grid.source}: the column {name!r} was read as per cent")
             values = values / 100

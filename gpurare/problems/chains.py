@@ -96,11 +96,9 @@ class ChainProblem(Problem):
     def _extreme(self, ends: Floats) -> float:
         """The largest total of one end for each step, over the paths that can be."""
         with np.errstate(invalid="ignore"):
-            best, matrix, steps = (
-                np.where(self.start > 0, 0.0, -np.inf),
-                np.where(self.moves > 0, ends[:, None], -np.inf),
-                self.steps,
-            )
+            best = np.where(self.start > 0, 0.0, -np.inf)
+            matrix = np.where(self.moves > 0, ends[:, None], -np.inf)
+            steps = self.steps
             while steps:
                 best = np.fmax.reduce(best[:, None] + matrix, initial=-np.inf) if steps % 2 else best
                 matrix, steps = np.fmax.reduce(matrix[:, :, None] + matrix, axis=1, initial=-np.inf), steps // 2

@@ -147,10 +147,8 @@ class LoanProblem(Problem):
             y = link.coordinate((sign or 1.0) * special.logit(self.chances))
         if sign:
             return Book(self.amounts, -sign * y, self.joint.loadings, ones)
-        own, y = (
-            np.maximum(self.joint.own_weights, _LEAST_OWN),
-            np.sign(y) * np.expm1(np.abs(y)) if link.mixing.kind == STUDENT else y,
-        )
+        own = np.maximum(self.joint.own_weights, _LEAST_OWN)
+        y = np.sign(y) * np.expm1(np.abs(y)) if link.mixing.kind == STUDENT else y
         return Book(self.amounts, -y / own, self.joint.loadings / own[:, None], ones)
 
     @cached_property

@@ -339,10 +339,8 @@ class SumEstimand(Estimand):
         law, n, b, (mean, deviation) = self.law, self.typical_count, float(self.thresholds[-1]), self.moments
         gap, depth = max(abs(b - n * mean), deviation * math.sqrt(n)), 1 - self.log_low_guess
         # For a light tail all terms rise together, and the sum's rate is that of one of them.
-        each, step = (
-            b / (n if math.isinf(law.high) else max(n, min(self.counts.last, b / abs(law.high or 1.0)))),
-            _STEP * deviation,
-        )
+        each = b / (n if math.isinf(law.high) else max(n, min(self.counts.last, b / abs(law.high or 1.0))))
+        step = _STEP * deviation
         own = (law.log_tail(each - step) - law.log_tail(each)) / step if not law.is_heavy and each > mean else 0.0
         sizes = n * (2 * deviation + abs(mean - law.centre))
         risen = gap if with_largest else min(gap, n * max(law.upper_quantile(_HOT) - law.centre, 0.0))

@@ -5,13 +5,15 @@ import inspect
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from scipy import stats
 
+import gpurare
+from gpurare import models
 from gpurare.core.limits import MAX_EXPRESSION_LENGTH, did_you_mean
 from gpurare.core.quiet import quietly
 from gpurare.core.remarks import collected, remark
@@ -21,25 +23,11 @@ from gpurare.laws.matching import matching
 from gpurare.laws.resolve import Composite
 from gpurare.models import (
     KINDS_OF_MODEL,
-    ClaytonCopula,
-    Dependent,
     Events,
-    FrankCopula,
     GaussianCopula,
-    GumbelCopula,
-    Largest,
-    Layer,
     Loans,
-    Markov,
-    Maximum,
     Model,
-    Net,
-    Portfolio,
-    Queue,
-    Ruin,
-    SharedFrequency,
     StudentTCopula,
-    Sum,
 )
 from gpurare.text import commas
 from gpurare.text.files import content
@@ -48,32 +36,8 @@ _EXAMPLE = '"Sum(lognorm(s=2), poisson(mu=100))"'
 _PREFIXES = {"gr", "gpurare", "stats", "scipy.stats", "np", "numpy", "math"}  # left in when pasted from Python
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _NEWER_API = ("Normal", "Uniform", "Logistic", "truncate", "make_distribution")
-_OURS = (
-    Markov,
-    Sum,
-    Maximum,
-    Queue,
-    Ruin,
-    Layer,
-    Net,
-    Largest,
-    Portfolio,
-    Truncated,
-    Mixture,
-    Splice,
-    Empirical,
-    Pert,
-    matching,
-    Dependent,
-    Events,
-    Loans,
-    GaussianCopula,
-    StudentTCopula,
-    ClaytonCopula,
-    GumbelCopula,
-    FrankCopula,
-    SharedFrequency,
-)
+_MODELS = (getattr(models, name) for name in models.__all__ if name in gpurare.__all__)
+_OURS = (*_MODELS, Empirical, Mixture, Pert, Splice, Truncated, matching)
 _READERS = (Empirical, Events, Loans)
 _FILES = ""  # the key of the `DataFiles` among the names, which no text can spell
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')""")
@@ -162,6 +126,10 @@ def _frozen(family: Any, /, *arguments: float, **keywords: float) -> Any:
     return family(*arguments, **keywords)
 
 
+def _is_among(value: Any, others: Iterable[Any]) -> bool:
+    return any(value is other for other in others)  # not by ==, which a law or an array answers in its own way
+
+
 def _shown(node: ast.AST) -> str:
     return f"{ast.unparse(node)!r:.80}"
 
@@ -181,22 +149,15 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
     function = _value(node.func, names)
     made = isinstance(node.func, ast.Call) and ast.unparse(node.func.func).endswith("make_distribution")
 
-    is_ours, reads_files, names_columns = (
-        any(function is kind for kind in kinds) for kinds in (_OURS, _READERS, (GaussianCopula, StudentTCopula))
-    )
+    is_ours, reads_files = _is_among(function, _OURS), _is_among(function, _READERS)
+    takes_text = reads_files or _is_among(function, (GaussianCopula, StudentTCopula))
 
     def argument_of(child: ast.AST) -> Any:
-        """Only what reads a file takes text and dicts, and only our own classes take True and False."""
-        if (
-            isinstance(child, ast.Constant)
-            and (reads_files, is_ours)[type(child.value) is bool]
-            and type(child.value) in (str, bool)
-        ):
+        """Only what reads a file or names its columns takes text, and only our own classes take True and False."""
+        if isinstance(child, ast.Constant) and {str: takes_text, bool: is_ours}.get(type(child.value)):
             return child.value
-        if isinstance(child, ast.List | ast.Tuple) and (reads_files or names_columns):
+        if isinstance(child, ast.List | ast.Tuple) and takes_text:
             return list(map(argument_of, child.elts))
-        if isinstance(child, ast.Constant) and type(child.value) is str and names_columns:
-            return child.value
         if isinstance(child, ast.Dict) and reads_files and all(isinstance(key, ast.Constant) for key in child.keys):
             return {
                 ast.literal_eval(key): argument_of(value)
@@ -206,7 +167,7 @@ def _call(node: ast.Call, names: Mapping[str, Any]) -> Any:
         return _value(child, names)
 
     keywords = {keyword.arg or "": argument_of(keyword.value) for keyword in node.keywords}
-    if not (made or any(function is allowed for allowed in names.values())) or "" in keywords:
+    if not (made or _is_among(function, names.values())) or "" in keywords:
         raise InputError(f"a model cannot contain {_shown(node)}")
     if len(keywords) < len(node.keywords):
         raise InputError(f"{_shown(node)} gives a parameter twice")
@@ -276,7 +237,7 @@ def _comma_warnings(tree: ast.AST, names: Mapping[str, Any], text: str) -> tuple
             if isinstance(family, _FAMILIES):
                 parameters = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
                 found.append(commas.reading(call, parameters, text))
-            elif any(family is kind for kind in _OURS):
+            elif _is_among(family, _OURS):
                 found.append(commas.reading(call, list(inspect.signature(family).parameters), text))
     return tuple(dict.fromkeys(warning for warning in found if warning))
 

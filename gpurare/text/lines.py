@@ -93,13 +93,9 @@ def delimiter_of(lines: list[str]) -> str:
     cuts = {mark: [len(line.cells) > 1 for line in delimited(lines[:HEADER_WITHIN], mark)] for mark in "\t;|,"}
     best = max(cuts, key=lambda mark: min(sum(cuts[mark]), len(sample) / 2))
     numbers = [text for text in map(trimmed, lines[:HEADER_WITHIN]) if "," in text and not re.match("# [^,]* ", text)]
-    return (
-        ";"
-        if best == "," and numbers and all(map(_DECIMAL_COMMA.fullmatch, numbers))
-        else best
-        if any(cuts[best])
-        else ","
-    )
+    if best == "," and numbers and all(map(_DECIMAL_COMMA.fullmatch, numbers)):
+        return ";"
+    return best if any(cuts[best]) else ","
 
 
 def remark_on_hashed(source: str, left_out: list[int], kept: list[int]) -> None:

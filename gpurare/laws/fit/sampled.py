@@ -112,10 +112,8 @@ class _Side:
             self.z, self.logs, self.noise, self.misses = (
                 own[kept] for own in (self.z, self.logs, self.noise, self.misses)
             )
-        k, t = (
-            np.arange(len(self.z) - 1).repeat(2)[:, None],
-            np.tile([piecewise.NODES, 1 + piecewise.NODES], (len(self.z) - 1, 1)) / 2,
-        )
+        k = np.arange(len(self.z) - 1).repeat(2)[:, None]
+        t = np.tile([piecewise.NODES, 1 + piecewise.NODES], (len(self.z) - 1, 1)) / 2
         errors = np.minimum(self.misses[:-1], -np.diff(self.logs)) + np.maximum(self.noise[1:], self.noise[:-1])
         nodes = self.z[k] + t * np.diff(self.z)[k]
         return Panels(nodes, _cubics(self.z, self.logs, self.breaks)(k, t), errors.repeat(2))

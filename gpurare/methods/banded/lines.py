@@ -99,11 +99,9 @@ class BandedLinesKernel(Kernel):
             ],
             axis=1,
         )
-        total, top, members = (
-            sums.sum(axis=0),
-            tops.max(axis=0, initial=-LARGEST_VALUE),
-            np.maximum(members.sum(axis=0), 1.0),
-        )
+        total = sums.sum(axis=0)
+        top = tops.max(axis=0, initial=-LARGEST_VALUE)
+        members = np.maximum(members.sum(axis=0), 1.0)
         tail = np.where(tops == top, tails, 1.0).min(axis=0)
         if self.left_to_other.slope:
             members *= 1 + np.exp(np.minimum(self.left_to_other.at(total), LARGEST_EXPONENT))

@@ -155,12 +155,10 @@ class Banded(Surveyor):
         with np.errstate(over="ignore", invalid="ignore"):
             aims = tilted_bands(*best_tilts_for_sum(estimand, bands, pairs), n - 1)
             tilted = bands.log_mgfs(np.array([aim.theta for aim in aims]))
-        payoff, least, fall, strata = (
-            Payoff.of(estimand, estimand.law),
-            least_maxima(estimand, bands),
-            _largest_fall(estimand),
-            [],
-        )
+        payoff = Payoff.of(estimand, estimand.law)
+        least = least_maxima(estimand, bands)
+        fall = _largest_fall(estimand)
+        strata = []
         overshoot = math.hypot(mean, estimand.moments[1] * math.sqrt(n))
         for aim, in_bands, below_cuts in zip(aims, *tilted, strict=True):
             band, is_uneven = aim.band, False

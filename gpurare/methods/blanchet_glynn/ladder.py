@@ -119,10 +119,8 @@ class Ladder:
             error = np.maximum(interpolate(nodes, log_w - log_v)[1], interpolate(nodes, log_v)[1])
             return error, np.maximum(_WALK_ERROR / visits(nodes), 4 * TOLERANCE)
 
-        edges, z_far = (
-            np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), _FIRST_PANELS)),
-            float(axis.coordinate(far + shift)),
-        )
+        edges = np.expm1(np.linspace(0, math.log1p(max(end, 1.0)), _FIRST_PANELS))
+        z_far = float(axis.coordinate(far + shift))
         near_edges = edges if z_far >= edges[-1] else np.append(edges[edges < z_far], z_far)
         with np.errstate(all="ignore"):
             nodes, log_w, errors = refine(near_edges, lambda z: self.log_w(axis.position(z)), judge)

@@ -129,9 +129,8 @@ def _far_gap(law: Law, gap: float, log_v: float, rtol: float) -> tuple[float, fl
 def _last_threshold(ladder: Ladder, shift: float, b: float, rtol: float) -> tuple[float, float, float]:
     """Where a stop-loss passes from walks to the tail's asymptote; its integral from there; and its error."""
     law, integrated = ladder.increment, integrated_tail(ladder.increment, 0.0)
-    gaps = b + (
-        ladder.law.upper_quantile(math.exp(ladder.law.log_tail(b + shift) - 1)) - b - shift
-    ) * _GAP_GROWTH ** np.arange(_MOST_DOUBLINGS)
+    first_step = ladder.law.upper_quantile(math.exp(ladder.law.log_tail(b + shift) - 1)) - b - shift
+    gaps = b + first_step * _GAP_GROWTH ** np.arange(_MOST_DOUBLINGS)
     gaps = np.append(gaps[0], gaps[1:][(gaps[1:] < law.reach) & (gaps[1:] < b - _LONGEST_WALK * law.mean)])
     allowed = _BIAS_SHARE * rtol * ladder.law.stop_loss(b + shift)
     for gap, relative in zip(gaps.tolist(), asymptote(law, gaps)[1].tolist(), strict=True):

@@ -15,14 +15,13 @@ from gpurare.problems.loans import Book, LoanProblem
 COMPONENTS = 32
 _STEPS, _TILT_STEPS = 25, 14  # of the ascent, and of the bisection for the tilt
 _STARTS = np.array([2.0, 4.0, 7.0])  # radii along each factor
-_DISTINCT, _NEGLIGIBLE = (
-    0.7,
-    12.0,
-)  # the distance between two modes, and how far below the best in logs one still counts
+_DISTINCT = 0.7  # the least distance between two modes
+_NEGLIGIBLE = 12.0  # how far below the best, in logs, a mode still counts
 _EVEN, _PLAIN = 0.15, 0.02  # shares that are spread evenly, and that have no shift
 _NEAR_THE_TOP = 0.5  # of the smallest amount: no tilt can aim at the whole book
 _SMOOTHEST = 5.0  # the steepest loading that the ascent sees, over a loan's own normal
-_DELTA = 1e-4
+_DELTA = 1e-4  # of a difference quotient
+_CHANCES = 1e-200, 1 - 1e-12  # between which a logit is finite
 
 
 class Modes(NamedTuple):
@@ -39,7 +38,7 @@ def _heights(problem: LoanProblem, book: Book, points: Floats, aim: float) -> tu
     arguments, ahead = (
         problem.arguments(book, points[:-1], smooth.of_common(points[-1] + step)) for step in (0.0, _DELTA)
     )
-    p = problem.chance(arguments).clip(1e-200, 1 - 1e-12)
+    p = problem.chance(arguments).clip(*_CHANCES)
     logits, amounts = special.logit(p), book.amounts[:, None] / book.amounts.max()
     low, high = np.full(p.shape[1], -12.0), np.full(p.shape[1], 12.0)
     for _ in range(_TILT_STEPS):
@@ -50,12 +49,8 @@ def _heights(problem: LoanProblem, book: Book, points: Floats, aim: float) -> tu
     bound = (
         book.counts @ (special.log_expit(-logits) - special.log_expit(-tilted)) - np.exp(low) * aim / book.amounts.max()
     )
-    slopes = (
-        book.counts[:, None]
-        * (special.expit(tilted) - p)
-        * (special.logit(problem.chance(arguments + _DELTA).clip(1e-200, 1 - 1e-12)) - logits)
-        / _DELTA
-    )
+    logit_slopes = (special.logit(problem.chance(arguments + _DELTA).clip(*_CHANCES)) - logits) / _DELTA
+    slopes = book.counts[:, None] * (special.expit(tilted) - p) * logit_slopes
     gradient = np.vstack([book.loadings.T @ slopes, (slopes * (ahead - arguments)).sum(axis=0) / _DELTA])
     return np.minimum(bound, 0.0) - (points**2).sum(axis=0) / 2, gradient
 
@@ -73,10 +68,8 @@ def _climbed(problem: LoanProblem, book: Book, points: Floats, aim: float) -> tu
         new_heights, new_gradients = _heights(problem, book, tried, aim)
         gains = new_heights > heights
         points, gradients = np.where(gains, tried, points), np.where(gains, new_gradients, gradients)
-        heights, strides = (
-            np.maximum(heights, new_heights),
-            np.where(gains, np.minimum(1.5 * strides, 4.0), strides / 2.5),
-        )
+        heights = np.maximum(heights, new_heights)
+        strides = np.where(gains, np.minimum(1.5 * strides, 4.0), strides / 2.5)
     return points, heights
 
 

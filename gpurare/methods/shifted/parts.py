@@ -98,10 +98,8 @@ class CopulaKernel(Kernel):
         w, jump = self._exact.draw(second) + self.common_shifts[component], self.jumps[component]
         factors = self._exact.draw(stream[None, :].words(Purpose.SPECIAL, np.arange(self.factors)[:, None])[0])
         factors += self.factor_shifts[dense, : self.factors].T + jump * self.loadings[: self.factors, slot]
-        z, exponents = (
-            self.loadings[: self.factors, slots].T @ factors,
-            self.factor_shifts[:DENSE, : self.factors] @ factors,
-        )
+        z = self.loadings[: self.factors, slots].T @ factors
+        exponents = self.factor_shifts[:DENSE, : self.factors] @ factors
         if self.has_own:
             weights = self.own_weights[slots, None]
             own = (

@@ -23,6 +23,8 @@ _CROSSED = 1.7e308
 _STEP_COST = 6.0  # in plain draws
 _SPREADS = 2.0  # by which the cap lies past the gap that one step must fill
 _TILTS, _ZOOMS = np.geomspace(1e-2, 1e6, 33), 2  # over the threshold's distance; and rounds of refining the best
+_CROSSING_TIMES = 12  # at which a maximum's bound is tried
+_OWN_STAGES, _STAGE_PROBES = 64, 400  # remaining steps that have a stage each; and enough counts to meet all the others
 _DEFENCE = 0.01  # of the moves from a state are plain, where a stage's tilt does not suit the step
 
 
@@ -35,7 +37,7 @@ class State(NamedTuple):
 def stage_of(remaining: int) -> int:
     """One for each count of remaining steps up to 64, and then four to an octave."""
     octaves = remaining.bit_length() - 3
-    return remaining if remaining < 64 else 44 + 4 * octaves + (remaining >> octaves)
+    return remaining if remaining < _OWN_STAGES else 44 + 4 * octaves + (remaining >> octaves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,63 +90,45 @@ def _cap(problem: ChainProblem, threshold: float) -> float:
     return centre / problem.steps + max(gap, 0.0) + _SPREADS * spread
 
 
+def _spread_to(last: int, count: int) -> list[int]:
+    """About `count` whole numbers from 1 to `last`, in equal ratios."""
+    return list(np.unique(np.geomspace(1, last, count).round().astype(int)).tolist())
+
+
 def _best_tilt(problem: ChainProblem, log_mgfs: Any, threshold: float) -> tuple[float, float]:
     """The tilt with the least of Chernoff's bounds, and the log of that."""
     tilts = np.append(0.0, _TILTS / (abs(threshold - problem.typical[0]) + problem.typical[1]))
-    counts = (
-        np.unique(np.geomspace(1, problem.steps, 12).round().astype(int)).tolist()
-        if problem.is_maximum
-        else [problem.steps]
-    )
+    counts = _spread_to(problem.steps, _CROSSING_TIMES) if problem.is_maximum else [problem.steps]
     for _ in range(1 + _ZOOMS):
         top = (logs := log_mgfs(tilts)).max(axis=1)
         each = (powered(problem.start, np.exp(logs - top[:, None])[:, :, None] * problem.moves, n) for n in counts)
-        bounds = (
-            np.max(
-                [log + n * top + np.log(rows.sum(axis=1) + TINY) for n, (log, rows) in zip(counts, each, strict=True)],
-                axis=0,
-            )
-            - tilts * threshold
-        )
+        moments = [log + n * top + np.log(rows.sum(axis=1) + TINY) for n, (log, rows) in zip(counts, each, strict=True)]
+        bounds = np.max(moments, axis=0) - tilts * threshold
         best = int(bounds.argmin())
-        found, tilts = (
-            (float(tilts[best]), min(float(bounds[best]), 0.0)),
-            np.linspace(tilts[max(best - 1, 0)], tilts[min(best + 1, len(tilts) - 1)], 17),
-        )
+        found = (float(tilts[best]), min(float(bounds[best]), 0.0))
+        tilts = np.linspace(tilts[max(best - 1, 0)], tilts[min(best + 1, len(tilts) - 1)], 17)
     return found
 
 
 def _stages(problem: ChainProblem, logs: Floats) -> tuple[Floats, Floats, Floats, float]:
     """The kernel's tables and its rate, from each state's log generating function at the tilt."""
     moves, top = np.vstack([problem.moves, problem.start]), float(logs.max())
-    counts = {
-        stage_of(n): n
-        for n in np.unique(
-            np.append(np.arange(min(problem.steps, 64) + 1), np.geomspace(1, problem.steps, 400).round())
-        )
-        .astype(int)
-        .tolist()
-    }
-    matrix, reaches, tilted = (
-        problem.moves.T * np.exp(logs - top),
-        np.zeros((max(counts) + 1, len(moves))),
-        np.tile(moves, (max(counts) + 1, 1, 1)),
-    )
+    remaining = {*range(min(problem.steps, _OWN_STAGES) + 1), *_spread_to(problem.steps, _STAGE_PROBES)}
+    counts = {stage_of(n): n for n in sorted(remaining)}
+    matrix = problem.moves.T * np.exp(logs - top)
+    reaches = np.zeros((max(counts) + 1, len(moves)))
+    tilted = np.tile(moves, (max(counts) + 1, 1, 1))
     ahead = np.full(len(logs), -np.inf)  # from the next state, its own step included
     for stage, n in list(counts.items())[1:]:
         log, row = powered(np.exp(logs - top), matrix, n - 1)
         own = log + n * top + np.log(row + TINY)
         ahead = np.maximum(ahead, own) if problem.is_maximum else own
         reaches[stage] = log_sum_exp(np.log(moves) + ahead, axis=1)
-        tilted[stage] = (1 - _DEFENCE / n) * np.exp(
-            np.log(moves) + ahead - reaches[stage][:, None]
-        ) + _DEFENCE / n * moves
-    rate = (
-        float(reaches[-1].max() - reaches[stage_of(problem.steps // 2)].max())
-        / (problem.steps - counts[stage_of(problem.steps // 2)])
-        if problem.steps > 64
-        else 0.0
-    )
+        steered = np.exp(np.log(moves) + ahead - reaches[stage][:, None])
+        tilted[stage] = (1 - _DEFENCE / n) * steered + _DEFENCE / n * moves
+    rate, half = 0.0, stage_of(problem.steps // 2)
+    if problem.steps > _OWN_STAGES:
+        rate = float(reaches[-1].max() - reaches[half].max()) / (problem.steps - counts[half])
     reaches[list(counts)] -= rate * np.array(list(counts.values()))[:, None]
     edges = np.cumsum(tilted, axis=2)
     # The last move that can be made takes what rounding leaves.

@@ -35,10 +35,8 @@ class ChainSum(ByLevels):
     def _risk(self, rules: list[Rule], overs: Floats, cap: float, threshold: float) -> float:
         """Chernoff's bound on the chance of a step above the cap and a sum that is low all the same."""
         tilts = -_RISK_TILTS / abs(cap)
-        below, above = (
-            np.array([rule.rough().log_mgf(tilts) for rule in rules]).T,
-            np.log(overs) + (tilts * cap)[:, None],
-        )
+        below = np.array([rule.rough().log_mgf(tilts) for rule in rules]).T
+        above = np.log(overs) + (tilts * cap)[:, None]
         top = np.logaddexp(below, above).max(axis=1, keepdims=True)
         # The weight of the first such step is kept apart, since it may underflow.
         first = np.broadcast_to(overs / overs.max(), below.shape)
@@ -61,10 +59,8 @@ class ChainSum(ByLevels):
         cap = centre / problem.steps + _MARGIN * (max(threshold - centre, 0.0) + _SPREADS * spread)
         for _ in range(_DOUBLINGS):
             cap = min(cap, sure)
-            rules, overs = (
-                [Rule.between(law, high=cap) for law in problem.states],
-                np.array([float(law.table.tail(cap)) for law in problem.states]),
-            )
+            rules = [Rule.between(law, high=cap) for law in problem.states]
+            overs = np.array([float(law.table.tail(cap)) for law in problem.states])
             risk = (
                 0.0
                 if cap == sure or not overs.any()
@@ -128,9 +124,8 @@ class ChainSum(ByLevels):
         )
         values = values[0] + beyond + within * (aim.theta < 0)
         tables = [problem.table_error(value, order == 2) for value in np.abs(values).tolist()]
-        return values, errors[0] + aim.aliasing(b, order, grid.period) + risk * (
-            abs(cap) if order == 2 else 1.0
-        ) + tables
+        of_cap = risk * (abs(cap) if order == 2 else 1.0)
+        return values, errors[0] + aim.aliasing(b, order, grid.period) + of_cap + tables
 
 
 def _on_lattice(law: Law, step: float, count: int) -> Floats:

@@ -112,10 +112,8 @@ class _Class:
         self._y = self._coordinates(self.smooth.x)
         self._logs = self.smooth.log_weights - link.log_density(self._y)
         # Each interval and each atom holds what lies between two coordinates, and the first all that is below.
-        starts, ends = (
-            np.append(edges[:-1], np.nextafter(self.atoms, -np.inf)),
-            np.append(np.nextafter(edges[1:], -np.inf), self.atoms),
-        )
+        starts = np.append(edges[:-1], np.nextafter(self.atoms, -np.inf))
+        ends = np.append(np.nextafter(edges[1:], -np.inf), self.atoms)
         starts[:1] = -np.inf if len(edges) > 1 and not (self.atoms <= edges[0]).any() else starts[:1]
         self._ends = self._coordinates(np.concatenate([starts, ends, [cap]]))
 

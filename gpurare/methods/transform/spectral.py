@@ -139,11 +139,9 @@ class ByLevels(Solving):
         raise NotImplementedError
 
     def _near(self, request: Request, levels: int) -> tuple[Floats, Floats]:
-        values, errors, checked = (
-            np.full(len(request.rtols), np.nan),
-            np.full(len(request.rtols), np.inf),
-            slice(None if request.what is What.BY_LINE else 1),
-        )
+        values = np.full(len(request.rtols), np.nan)
+        errors = np.full(len(request.rtols), np.inf)
+        checked = slice(None if request.what is What.BY_LINE else 1)
         for level in range(min(self._level, levels - 1), levels):
             clock.check()
             own, own_errors = self._at(request, level)
