@@ -23,6 +23,7 @@ _NARROW, _WIDE = 1e-3, 0.3  # falls of the log tail: below the first a differenc
 _POINTS, _WEIGHTS = legendre.leggauss(4)
 _LOG_NOTHING = -705.0
 _MARKS, _MOST_MARKS = 40, 2000  # points through each part of a mixture, and through all of them
+_LOG_OUTWEIGHING = math.log(1e3)
 _NONE = np.empty(0)
 
 
@@ -198,11 +199,16 @@ def _smooth_law(name: str, pieces: tuple[Piece, ...]) -> SmoothLaw:
         law.name = name
         return law
 
+    # Past the end of one piece's table, the tail is known for as long as the others far outweigh what that leaves out.
+    left_out = [piece.log_weight + piece.law.log_depth for piece in pieces if piece.reach < piece.high]
+    log_unknown = float(np.logaddexp.reduce([-math.inf, *left_out]))
+
     def log_tail(x: Floats, upper: bool) -> Floats:
         clock.check()
         ends = (x, math.inf) if upper else (-math.inf, x)
         logs = reduce(np.logaddexp, (piece.log_between(*ends) for piece in pieces))
-        return np.where(x <= reach, np.minimum(logs, 0.0), -np.inf) if upper else np.minimum(logs, 0.0)
+        is_known = (x <= reach) | (logs > log_unknown + _LOG_OUTWEIGHING) | (not upper)
+        return np.where(is_known, np.minimum(logs, 0.0), -np.inf)
 
     def error_at(x: Floats) -> Floats:
         """Each piece's, by its share of the density. In a gap that says nothing, so its own tail bounds it."""
@@ -211,7 +217,9 @@ def _smooth_law(name: str, pieces: tuple[Piece, ...]) -> SmoothLaw:
         whole_tail = np.minimum(log_tail(x, True), log_tail(x, False))
         shares = np.exp(np.fmin(densities - log_sum_exp(densities, axis=0), own_tails - whole_tail))
         errors = np.array([piece.law.error_at(np.minimum(x - piece.shift, piece.law.reach * 0.99)) for piece in pieces])
-        return np.asarray(np.nansum(shares * errors, axis=0))
+        return np.asarray(
+            np.nansum(shares * errors, axis=0) + (x > reach) * np.exp(np.fmin(log_unknown - log_tail(x, True), 0.0))
+        )
 
     most = max(min(_MARKS, _MOST_MARKS // len(pieces)), 2)
     breaks = np.concatenate([np.append(piece.law.breaks + piece.shift, [piece.low, piece.high]) for piece in pieces])

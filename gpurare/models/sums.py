@@ -95,8 +95,7 @@ class Portfolio(Model):
         tables = self._event_ids()
         if len(tables) > 1 and (shared := sum(map(len, tables)) - len(set().union(*tables))):
             remark(
-                f"the event tables of this portfolio share {shared:,} event ids, but its parts are taken as "
-                "independent. "
+                f"the event tables of this portfolio share {shared:,} event ids, which are taken for unlike events. "
                 "If those are the same events, add their losses up in one table"
             )
 

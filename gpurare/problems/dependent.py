@@ -23,6 +23,7 @@ from gpurare.problems.sums import SumProblem
 
 _CHART_LOGIT, _CHART_ROWS, _CHART_STEPS = 70.0, (400, 4096), 1 / 8  # past this logit a draw takes the law's own table
 _CHART_ERROR = 1e-10  # of a value, relative to its distance from the centre plus the scale
+_CANCELLED = 10 * _CHART_ERROR  # in scales, which covers parts that lie some way out
 _LINK_ERROR = 1e-7  # relative, of a copula's tables
 _SAMPLE_WORK, _SAMPLE_SIZES = 2**17, (64, 2048)  # of a plain sample, for a first guess
 _GUESSED_JUMPS = 8  # parts whose own jump a guess looks at
@@ -106,8 +107,20 @@ class DependentProblem(Problem):
             marked=(self.support[0],) if largest and math.isfinite(self.support[0]) else (), largest=largest
         )
 
+    @cached_property
+    def _cancelled(self) -> float:
+        """What the charts leave of parts that cancel exactly, as they can where a correlation is -1 or so."""
+        tied = self.joint.loadings[self.joint.own_weights == 0]
+        if len(tied) < 2 or np.linalg.matrix_rank(tied) == len(tied) or (tied @ tied.T >= 0).all():
+            return 0.0
+        return _CANCELLED * sum(law.scale for law in self.parts)
+
     def nudged(self, threshold: Point) -> Point:
-        return self._independent.nudged(threshold)
+        return self._independent.nudged(threshold) + self._cancelled
+
+    def exact(self, thresholds: Floats) -> Floats:
+        """With a part that has no atoms, the total is surely above its lowest value."""
+        return np.where((thresholds <= self.support[0]) & (not self.jumps.largest), 1.0, super().exact(thresholds))
 
     @property
     def caveats(self) -> Caveats:

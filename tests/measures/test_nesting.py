@@ -200,3 +200,15 @@ def test_a_net_total_keeps_its_atom_at_zero_and_its_small_amounts(unit):
     np.testing.assert_allclose(gr.distribution(net).sf(amounts * unit), truths, rtol=1e-3)
     np.testing.assert_allclose([own.value for own in gr.tail_curve(net, amounts * unit)], truths, rtol=1e-3)
     assert gr.value_at_risk(gr.Net(stats.expon(), 1, 1e9), 1e-9).value == pytest.approx(1e-9, rel=1e-3, abs=0)
+
+
+def test_a_light_total_in_a_mixture_does_not_cut_a_heavier_component_short():
+    mixture = gr.Mixture([gr.Sum(stats.gamma(2), 3), stats.lognorm(2)], [0.3, 0.7])
+    for tail in (5e-3, 1e-14):
+        assert_near(gr.value_at_risk(mixture, 1 - tail), stats.lognorm(2).isf((1 - (1 - tail)) / 0.7), 1e-3, 1e-9)
+
+
+def test_a_dependent_total_is_tabulated_down_to_its_lowest_value():
+    pair = gr.Dependent(gr.Sum(stats.expon(), 2), gr.ClaytonCopula(2))
+    assert gr.tail_probability(pair, 0, method="transform").value == 1
+    assert gr.distribution(pair, rtol=0.05).sf(1.6) == pytest.approx(gr.tail_probability(pair, 1.6).value, rel=0.01)

@@ -211,3 +211,9 @@ def test_a_run_whose_audit_the_clock_cuts_short_says_so(monkeypatch):
     monkeypatch.setattr(BySolver, "evaluate", too_late)
     with pytest.warns(gr.AccuracyWarning, match="before the solver could check"):
         gr.tail_probability(gr.Dependent(BOOK, gr.GumbelCopula(2)), 100, method="shifted", rtol=0.05, rng=1)
+
+
+def test_parts_that_cancel_exactly_do_not_pass_their_total_by_rounding():
+    hedged = gr.Dependent(gr.Sum(stats.norm(), 2), gr.GaussianCopula(-1))
+    with pytest.raises(gr.InputError, match="below 1e-300"):
+        gr.tail_probability(hedged, 0, replicates=10_000, rng=1)
