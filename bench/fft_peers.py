@@ -79,7 +79,7 @@ def aggregate_of(book: Book, name: str = "peer") -> Any:
 def by_aggregate(book: Book, log2: int, step: float, robust: bool) -> Any:
     """The distribution function on the grid."""
     model = aggregate_of(book)
-    model.update(log2=log2, bs=step, padding=1 + robust, normalize=False)
+    model.update_work(step * np.arange(2**log2), padding=1 + robust, normalize=False)  # `update` vets the grid first
     return model.agg_density.cumsum()
 
 

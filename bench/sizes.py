@@ -41,7 +41,7 @@ def _pairs() -> Iterator[tuple[str, float, float]]:
 def _by_aggregate(book: gr.Portfolio, truth: float) -> str:
     def solve(log2: int) -> float:
         whole = aggregate.Portfolio("peer", [aggregate_of(Book.of(part), f"c{name}") for name, part in book.parts])
-        whole.update(log2, 2 * truth / 2**log2, approximation="exact", add_exa=False, normalize=False)
+        whole.update(log2, 2 * truth / 2**log2, add_exa=False, normalize=False)
         return float(whole.q(0.999))
 
     for log2 in range(10, 21, 2):

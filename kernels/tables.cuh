@@ -256,11 +256,12 @@ struct Choice {
   int64 slot_bits;
   const double* log_weights;
 
-  DEVICE Small pick(Word w) const {
+  // By the one among several such tables whose entries start at `first`.
+  DEVICE Small pick(Word w, Small first = Small{}) const {
     const int bits = (int)slot_bits;
     const unsigned low_bits = (1u << bits) - 1;
     const Small slot = (Small)(high(w) >> (32 - bits));
-    const Word entry = gather(entries, slot);
+    const Word entry = gather(entries, first + slot);
     return (w << bits | low_bits) < entry ? slot : (Small)(low(entry) & low_bits);
   }
 };

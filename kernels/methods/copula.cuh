@@ -103,42 +103,66 @@ template <class Normal> struct Estimator {
     if (kShared) warp_sync();
   }
 
+  // Leaves the normals of the parts 4 c to 4 c + 3 in `z`, and adds their own normals' products with the dense shifts.
+  template <bool kShared>
+  DEVICE void draw_normals(const Stream& stream, const Pick& pick, const double* memory, int c, Real* z,
+                           Totals& totals) const {
+    const int64 slots = 4 * calls;
+    Real sums[4] = {}, e[4] = {};
+    if (has_own) draw_four(normal, stream, index<kShared>(c), e);
+    ROLLED for (int f = 0; f < (int)factors; ++f) {
+      const Real factor = kShared ? real(memory[f]) : load(memory + f * kWarp);
+      UNROLL for (int q = 0; q < 4; ++q) sums[q] += factor * at<kShared>(loadings, f * slots + q * calls + c);
+    }
+    UNROLL for (int q = 0; q < 4; ++q) {
+      z[q] = sums[q];
+      if (!has_own || 4 * c + q >= (int)parts) continue;
+      const int64 slot = q * calls + c;
+      const Real weight = at<kShared>(own_weights, slot);
+      const Real own =
+          e[q] +
+          gather(own_shifts + slot, (Int)multiply((Half)pick.dense, half_of((unsigned)slots)) + index<kShared>(0)) +
+          (index<kShared>(slot) == pick.slot ? pick.jump * weight : real(0.0));
+      z[q] += weight * own;
+      UNROLL for (int m = 0; m < kDense; ++m) totals.at[kFirstDense + m] +=
+          own * at<kShared>(own_shifts, m * slots + slot);
+    }
+  }
+
   template <bool kShared>
   DEVICE Totals fold(const Launch& launch, Int replicate, Mask live, const Pick& pick, double* memory) const {
+    // A CPU overlaps the long chains of look-ups and of exponentials only if those of a kind come back to back.
+    constexpr int kStride = kShared ? kWarp : 1, kCalls = kInterleave > 1 ? 4 : 1;
     const Stream stream = launch.stream(replicate);
-    const int64 slots = 4 * calls;
     Totals totals = Totals::none();
     draw_factors<kShared>(stream, pick, memory, totals);
-    for (int c = 0; 4 * c < (int)parts; c += kShared ? kWarp : 1) {
-      Real z[4] = {}, e[4] = {};
-      if (has_own) draw_four(normal, stream, index<kShared>(c), e);
-      ROLLED for (int f = 0; f < (int)factors; ++f) {
-        const Real factor = kShared ? real(memory[f]) : load(memory + f * kWarp);
-        UNROLL for (int q = 0; q < 4; ++q) z[q] += factor * at<kShared>(loadings, f * slots + q * calls + c);
-      }
-      UNROLL for (int q = 0; q < 4; ++q) {
-        if (4 * c + q >= (int)parts) break;
-        const int64 slot = q * calls + c;
-        const Int part = 4 * index<kShared>(c) + q;
-        const Mask wanted = part < parts;
-        if (has_own) {
-          const Real weight = at<kShared>(own_weights, slot);
-          const Real own = e[q] + gather(own_shifts, pick.dense * slots + index<kShared>(slot)) +
-                           (index<kShared>(slot) == pick.slot ? pick.jump * weight : real(0.0));
-          z[q] += weight * own;
-          UNROLL for (int m = 0; m < kDense; ++m) totals.at[kFirstDense + m] +=
-              own * at<kShared>(own_shifts, m * slots + slot);
+    for (int first = 0; 4 * first < (int)parts; first += kCalls * kStride) {
+      Real z[4 * kCalls];
+      const auto each_part = [&](auto use) {
+        ROLLED for (int k = 0; k < kCalls; ++k) {
+          const int c = first + k * kStride;
+          if (4 * c >= (int)parts) break;
+          UNROLL for (int q = 0; q < 4; ++q) if (4 * c + q < (int)parts)
+              use(z[4 * k + q], q * calls + c, 4 * index<kShared>(c) + q);
         }
-        const Real coordinate = mixing.coordinate(z[q], pick.mixed);
+      };
+      ROLLED for (int k = 0; k < kCalls; ++k) {
+        if (4 * (first + k * kStride) >= (int)parts) break;
+        draw_normals<kShared>(stream, pick, memory, first + k * kStride, z + 4 * k, totals);
+      }
+      each_part([&](Real z, int64 slot, Int) {
+        totals.at[kJumps] += exp(z * at<kShared>(jumps, slot) + pick.w * at<kShared>(common_shifts, slot) +
+                                 at<kShared>(log_shares, slot));
+      });
+      if (mixing.kind != Mixing::kNormal) each_part([&](Real& z, int64, Int) { z = mixing.coordinate(z, pick.mixed); });
+      each_part([&](Real coordinate, int64 slot, Int part) {
         Real x = quantiles.at(coordinate, at<kShared>(first_rows, slot));
-        x = wanted ? x : real(0.0);
+        if (kShared) x = part < parts ? x : real(0.0);
         if (__builtin_expect(kShared ? warp_ballot(is_nan(x)) != 0 : any(is_nan(x)), 0))
           x = mended<kShared>(x, coordinate, slot);
         totals.at[kCapped] += smaller(x, real(cap)), totals.at[kExcess] += larger(x - cap, real(0.0));
-        totals.at[kJumps] += exp(z[q] * at<kShared>(jumps, slot) + pick.w * at<kShared>(common_shifts, slot) +
-                                 at<kShared>(log_shares, slot));
-        if (by_line) scatter(launch.values, (1 + part) * launch.count + replicate, x, wanted && live);
-      }
+        if (by_line) scatter(launch.values, (1 + part) * launch.count + replicate, x, part < parts && live);
+      });
     }
     return totals;
   }

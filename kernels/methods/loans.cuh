@@ -34,7 +34,8 @@ struct Kernel {
   // A warp's memory.
   struct Given {
     double *factors, *sectors, *slots;
-    double* chances;  // null if there is no room, so that they are worked out twice
+    double* chances;
+    bool has_chances;  // or there is no room for them, and they are worked out twice
     Real stretch, drift;
   };
 
@@ -109,7 +110,7 @@ struct Kernel {
         chances(given, round, place, p);
         UNROLL for (int j = 0; j < 4; ++j) {
           mean += p[j] * load(amounts + (round + j) * 32 + place);
-          if (given.chances) store(given.chances + (round + j) * 32 + place, p[j]);
+          if (given.has_chances) store(given.chances + (round + j) * 32 + place, p[j]);
         }
         store(given.slots + 32 * group + place, mean);
       }
@@ -137,10 +138,10 @@ struct Kernel {
       const Pair words = stream.words(kIncrements, i + lane());
       Real p[4], rise = smaller(theta * load(slot_amounts + 32 * group + place), real(kSteepest));
       Real odds = load(given.slots + 32 * group + place);
-      if (!given.chances) chances(given, round, place, p);
+      if (!given.has_chances) chances(given, round, place, p);
       UNROLL for (int j = 0; j < 4; ++j) {
         const int loan = (round + j) * 32 + place;
-        const Real amount = load(amounts + loan), own = given.chances ? load(given.chances + loan) : p[j];
+        const Real amount = load(amounts + loan), own = given.has_chances ? load(given.chances + loan) : p[j];
         if (kOwnOdds) rise = smaller(theta * amount, real(kSteepest)), odds = exp(rise);
         const Real total = 1.0 + own * (odds - 1.0);
         const Word half = (j / 2 ? words.second : words.first) >> j % 2 * 32 & 0xffffffffull;
@@ -177,13 +178,15 @@ struct Kernel {
     const Pair words = output.launch.stream(output.index).words(kCount);
     const Int component = choice.pick(words.first);
     const Real w = normal.draw(words.second) + gather(common_shifts, component), mixed = mixing.of_common(w);
-    double *const slots = memory + kMostFactors + kMostSectors, *kept = keeps_chances ? slots + kSlots : nullptr;
-    if (!kManyTeams && aim > 0.0) kept = output.launch.saved;
+    double* const slots = memory + kMostFactors + kMostSectors;
+    double* const kept = kManyTeams ? slots + kSlots : output.launch.saved;  // a CPU has room for any book
+    const bool keeps = kManyTeams ? keeps_chances : aim > 0.0;
     const Added<2> totals = Factors::in_turn<Added<2>>(output, [&](int owner) {
       const Real own = real(warp_value(mixed, owner)),
                  stretch = mixing.kind == Mixing::kStudent ? 1.0 / own : real(1.0);
       return one(output.launch.stream(integer(warp_value(output.index, owner))), integer(warp_value(component, owner)),
-                 real(warp_value(w, owner)), {memory, memory + kMostFactors, slots, kept, stretch, frailty_sign * own});
+                 real(warp_value(w, owner)),
+                 {memory, memory + kMostFactors, slots, kept, keeps, stretch, frailty_sign * own});
     });
     outcomes.put(totals.at[0], real(0.0), exp(smaller(totals.at[1], real(600.0))), output);
   }

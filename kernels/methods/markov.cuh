@@ -3,16 +3,14 @@
 // A particle's potential is Chernoff's bound on its chance, given its sum and its state. While that is below 1, its
 // move and its step are tilted to keep the potential level, and resampling evens out what is left.
 namespace markov {
-struct State {
-  Cells cells;
-  Choice plain, tilted;
-};
-
 struct Kernel {
   using Schedule = Particles;
   int64 size, steps, evenness;
-  const State* states;
-  int64 state_count;  // the start is one more, which no move leads to
+  // The states' tables lie end to end, so that lanes in unlike states draw together.
+  const Cells* cells;
+  const double* rows;  // of those cells, 2^slot_bits for each state
+  Choice choices;      // plain and then tilted, for each state
+  int64 state_count;   // the start is one more, which no move leads to
   // By stage, then by state, then by the next state. Stage 0 is not tilted.
   const double* thresholds;
   const double* log_ratios;
@@ -21,10 +19,11 @@ struct Kernel {
   int64 is_maximum;
 
   struct Particle {
-    Real sum, state;  // the sum is kHuge once a maximum has crossed
+    Real sum;    // kHuge once a maximum has crossed
+    Real state;  // in its bits
   };
 
-  DEVICE Particle start() const { return {real(0.0), real(static_cast<double>(state_count))}; }
+  DEVICE Particle start() const { return {real(0.0), from_bits(word(state_count))}; }
 
   // One for each count of remaining steps up to 64, and then four to an octave.
   DEVICE static int64 stage(int64 remaining) {
@@ -34,37 +33,51 @@ struct Kernel {
     return 44 + 4 * octaves + (remaining >> octaves);
   }
 
-  DEVICE Real log_potential(Real sum, Int state, int64 remaining) const {
+  DEVICE Real log_potential(Real sum, Small state, int64 remaining) const {
     const Real reach =
         gather(log_reaches + stage(remaining) * (state_count + 1), state) + rate * static_cast<double>(remaining);
     return sum == kHuge ? real(0.0) : smaller(theta * (sum - boundary) + reach, real(0.0));
   }
 
-  DEVICE Real move(Particle& particle, int64 step, Pair w) const {
-    const Int last = (Int)(bits_of(particle.state + 0x1p52) & 0xff);
-    const Real before = log_potential(particle.sum, last, steps - step), u = uniform(w.second);
-    const Mask is_tilted = before < 0.0;
-    const Int row = ((is_tilted ? integer(stage(steps - step) * (state_count + 1)) : integer(0)) + last) * state_count;
-    Int state = integer(0);
-    ROLLED for (int s = 0; s < (int)state_count - 1; ++s) state +=
-        gather(thresholds + s, row) <= u ? integer(1) : integer(0);
-
-    Real x = real(0.0), log_ratio = gather(log_ratios, row + state);
+  COLD Real mended(Real x, Small state, Small cell, Word w) const {
     ROLLED for (int s = 0; s < (int)state_count; ++s) {
-      const Mask is_in = state == s;
-      if (!any(is_in)) continue;
-      const State& own = states[s];
-      Int cell = own.tilted.pick(w.first);
-      Real log_weight = gather(own.tilted.log_weights, cell);
-      if (!all(is_tilted)) {
-        cell = is_tilted ? cell : own.plain.pick(w.first);
-        log_weight = is_tilted ? log_weight : gather(own.plain.log_weights, cell);
-      }
-      x = is_in ? own.cells.draw(cell, w.first) : x, log_ratio += is_in ? log_weight : real(0.0);
+      const Mask lacks = is_nan(x) && state == s;
+      if (any(lacks)) x = lacks ? cells[s].draw(lacks ? cell : (Small)integer(cells[s].first_upper), w) : x;
     }
+    return x;
+  }
+
+  DEVICE static Small state_of(const Particle& particle) { return (Small)(bits_of(particle.state) & 0xff); }
+
+  // Where the moves from a particle's state start.
+  DEVICE Small moves_of(const Particle& particle, int64 step, Mask is_tilted) const {
+    const Small from =
+        (is_tilted ? (Small)integer(stage(steps - step) * (state_count + 1)) : Small{}) + state_of(particle);
+    return (Small)multiply((Half)from, half_of((unsigned)state_count));
+  }
+
+  // The draw's item among all the `choices`, which tells its state, above the bits of its place.
+  DEVICE Word choose(const Particle& particle, int64 step, Pair w) const {
+    const Mask is_tilted = log_potential(particle.sum, state_of(particle), steps - step) < 0.0;
+    const Small moves = moves_of(particle, step, is_tilted);
+    Small state = {};
+    ROLLED for (int s = 0; s < (int)state_count - 1; ++s) state +=
+        gather(thresholds + s, moves) <= uniform(w.second) ? (Small)integer(1) : Small{};
+    const Small first = (2 * state + (is_tilted ? (Small)integer(1) : Small{})) << choices.slot_bits;
+    return bits_of(Cells::order(first + choices.pick(w.first, first), w.first));
+  }
+
+  DEVICE Real move(Particle& particle, int64 step, Word chosen) const {
+    const Small item = (Small)Cells::cell_at(from_bits(chosen)), cell = item & ((1 << choices.slot_bits) - 1);
+    const Small table = (Small)((Half)item >> choices.slot_bits), state = (Small)((Half)table >> 1);
+    const Real before = log_potential(particle.sum, state_of(particle), steps - step);
+    const Real log_ratio =
+        gather(log_ratios, moves_of(particle, step, (table & 1) == 1) + state) + gather(choices.log_weights, item);
+    Real x = polynomial(rows, (state << choices.slot_bits) + cell, Cells::place(chosen));
+    if (__builtin_expect(any(is_nan(x)), 0)) x = mended(x, state, cell, chosen);
     if (particle.sum = particle.sum == kHuge ? particle.sum : particle.sum + x; is_maximum)
       particle.sum = particle.sum > boundary ? real(kHuge) : particle.sum;
-    particle.state = to_real(state);
+    particle.state = from_bits((Word)state);
     return log_ratio + log_potential(particle.sum, state, steps - step - 1) - (step ? before : real(0.0));
   }
 

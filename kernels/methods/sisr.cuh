@@ -18,9 +18,13 @@ struct Kernel {
 
   DEVICE Particle start() const { return {real(0.0)}; }
 
-  DEVICE Real move(Particle& particle, int64 step, Pair w) const {
-    const Small cell = proposal.pick(w.first);
-    const Real x = cells.draw(cell, w.first), sum = particle.sum + x, at = to_real(integer(step));
+  DEVICE Word choose(const Particle&, int64, Pair w) const {
+    return bits_of(Cells::order(proposal.pick(w.first), w.first));
+  }
+
+  DEVICE Real move(Particle& particle, int64 step, Word chosen) const {
+    const Small cell = (Small)Cells::cell_at(from_bits(chosen));
+    const Real x = cells.draw(cell, chosen), sum = particle.sum + x, at = to_real(integer(step));
     const Real log_weight =
         is_above(x, cut.at_real(at)) ? minus_infinity() : theta * x + gather(proposal.log_weights, cell);  // (3.5)
     if (!is_maximum) return particle.sum = sum, log_weight;

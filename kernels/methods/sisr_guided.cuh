@@ -23,7 +23,7 @@ struct Kernel {
     return drops + row * (points + 1);
   }
 
-  DEVICE Real move(Particle& particle, int64 step, Pair w) const {
+  DEVICE Word choose(const Particle& particle, int64 step, Pair w) const {
     const double* drop = layers(steps - step);
     Real rest = uniform(w.second) * particle.mass - drop[points], least = minus_infinity();
     for (int64 i = points - 1; i >= 0 && any(rest >= 0.0); --i) {
@@ -32,8 +32,12 @@ struct Kernel {
       rest -= mass;
     }
     const Real log_tail = least > -kHuge ? law.log_tail(least) : real(0.0);
-    particle.gap -= law.upper_quantile(log_tail + log(uniform(w.first)));
+    return bits_of(law.upper_quantile(log_tail + log(uniform(w.first))));
+  }
 
+  DEVICE Real move(Particle& particle, int64 step, Word x) const {
+    const double* drop = layers(steps - step);
+    particle.gap -= from_bits(x);
     Real guide = real(drop[points]);
     for (int64 i = 0; i < points; ++i) guide += particle.gap < grid[i] ? real(drop[i]) : real(0.0);
     if (step + 1 == steps) return law.log_tail(particle.gap) - log(guide);

@@ -2,7 +2,8 @@
 // one subgroup, which lives in one team's shared memory. A kernel K gives:
 //   size, steps, evenness
 //   Particle start()                           Particle is a struct of one or two Reals
-//   Real move(Particle&, int64 step, Pair)     returns the log of the resampling weight
+//   Word choose(Particle, int64 step, Pair)    the random part of a step, in one word
+//   Real move(Particle&, int64 step, Word)     takes that step, and returns the log of the resampling weight
 //   Real log_payoff(Particle)
 // Mirrors gpurare/methods/sisr/particles.py.
 struct Subgroup {
@@ -155,19 +156,24 @@ struct Particles {
   template <class K>
   DEVICE static bool advance(const K& k, const Subgroup& group, const Stream& stream, int64 step, Scale& scale) {
     using Particle = typename K::Particle;
-    Largest peak = {real(-kHuge)};
+    // Two short loops, since a CPU cannot overlap the particles of one long one.
     for (int i = group.own(); i < group.size;) {
       Pair pairs[kInterleave];
       group.words(stream, kIncrements, step, i, pairs);
       ROLLED for (int j = 0; j < kInterleave; ++j, i += group.stride()) {
         if (i >= group.size) break;
-        Particle particle = load_fields<Particle>(group.fields + i, group.padded);
-        const Real change = k.move(particle, step, pairs[j]);
-        const Real log_weight = i + lane() < group.size ? load(group.log_weights + i) + change : minus_infinity();
-        store_fields(group.fields + i, group.padded, particle);
-        store(group.log_weights + i, log_weight);
-        peak.merge({log_weight});
+        store(words_of(group.cumulative) + i,
+              k.choose(load_fields<Particle>(group.fields + i, group.padded), step, pairs[j]));
       }
+    }
+    Largest peak = {real(-kHuge)};
+    for (int i = group.own(); i < group.size; i += group.stride()) {
+      Particle particle = load_fields<Particle>(group.fields + i, group.padded);
+      const Real change = k.move(particle, step, load(words_of(group.cumulative) + i));
+      const Real log_weight = i + lane() < group.size ? load(group.log_weights + i) + change : minus_infinity();
+      store_fields(group.fields + i, group.padded, particle);
+      store(group.log_weights + i, log_weight);
+      peak.merge({log_weight});
     }
     if (step == k.steps - 1) return true;  // resampling now would only add noise
     peak = team_merge(peak, group.scratch);

@@ -49,8 +49,9 @@ class Choice(NamedTuple):
         entries, log_weights = _alias_table(log_masses, log_proposal, slot_bits, bits)
         return cls(entries, slot_bits, log_weights)
 
-    def pick(self, words: Words) -> Ints:
+    def pick(self, words: Words, first: Ints | int = 0) -> Ints:
+        """By the one among several such tables whose entries start at `first`."""
         slot = (words >> np.uint64(64 - self.slot_bits)).view(np.int64)
-        entry, low_bits = self.entries[slot], np.uint64((1 << self.slot_bits) - 1)
+        entry, low_bits = self.entries[first + slot], np.uint64((1 << self.slot_bits) - 1)
         stays = (words << np.uint64(self.slot_bits) | low_bits) < entry
         return np.where(stays, slot, (entry & low_bits).view(np.int64))

@@ -6,11 +6,11 @@ and its step are tilted to keep the potential level, and resampling evens out wh
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpurare.core.arrays import Floats, Ints, Words, log_sum_exp
+from gpurare.core.arrays import Floats, Ints, Words, cache_aligned, log_sum_exp
 from gpurare.core.limits import TINY
 from gpurare.core.plan import Plan, Stratum
 from gpurare.laws.device.alias import Choice
@@ -28,12 +28,6 @@ _OWN_STAGES, _STAGE_PROBES = 64, 400  # remaining steps that have a stage each; 
 _DEFENCE = 0.01  # of the moves from a state are plain, where a stage's tilt does not suit the step
 
 
-class State(NamedTuple):
-    cells: Cells
-    plain: Choice
-    tilted: Choice
-
-
 def stage_of(remaining: int) -> int:
     """One for each count of remaining steps up to 64, and then four to an octave."""
     octaves = remaining.bit_length() - 3
@@ -44,7 +38,10 @@ def stage_of(remaining: int) -> int:
 class MarkovKernel(ParticleKernel):
     name = "markov"
 
-    states: tuple[State, ...]
+    # The states' tables lie end to end, so that lanes in unlike states draw together.
+    cells: tuple[Cells, ...]
+    rows: Floats  # of those cells, 2^slot_bits for each state
+    choices: Choice  # plain and then tilted, for each state
     state_count: int  # the start is one more, which no move leads to
     thresholds: Floats  # (stages, states + 1, states). Stage 0 is not tilted.
     log_ratios: Floats
@@ -66,13 +63,11 @@ class MarkovKernel(ParticleKernel):
         before = self._log_potential(total, last, self.steps - step)
         stage = np.where(before < 0, stage_of(self.steps - step), 0)
         state = (self.thresholds[stage, last, :-1] <= uniform(second)[..., None]).sum(axis=-1)
-        x, log_ratio = np.zeros(total.shape), self.log_ratios[stage, last, state]
-        for k, (cells, *choices) in enumerate(self.states):
-            for is_tilted, choice in enumerate(choices):
-                if (chosen := (state == k) & ((before < 0) == is_tilted)).any():
-                    cell = choice.pick(first[chosen])
-                    x[chosen] = cells.draw(cell, first[chosen])
-                    log_ratio[chosen] += choice.log_weights[cell]
+        table = (2 * state + (before < 0)) << self.choices.slot_bits
+        cell, x = self.choices.pick(first, table), np.zeros(total.shape)
+        log_ratio = self.log_ratios[stage, last, state] + self.choices.log_weights[table + cell]
+        for k, cells in enumerate(self.cells):
+            x[state == k] = cells.draw(cell[state == k], first[state == k])
         total = np.where(total == _CROSSED, total, total + x)
         particles[:] = np.where(self.is_maximum & (total > self.boundary), _CROSSED, total), state
         return np.asarray(
@@ -136,6 +131,16 @@ def _stages(problem: ChainProblem, logs: Floats) -> tuple[Floats, Floats, Floats
     return edges, np.where(tilted > 0, np.log(moves) - np.log(tilted), 0.0), reaches, rate
 
 
+def _end_to_end(cells: list[Cells], proposals: list[tuple[Floats, Floats]]) -> tuple[Floats, Choice]:
+    """The cells' rows, and a choice for each pair of log masses and log chances, all padded to one length."""
+    length = 1 << (max(len(own.rows) for own in cells) - 1).bit_length()
+    rows = np.vstack([np.pad(own.rows, ((0, length - len(own.rows)), (0, 0))) for own in cells])
+    padded = (np.pad(pair, ((0, 0), (0, length - len(pair[0]))), constant_values=-np.inf) for pair in proposals)
+    choices = [Choice.of(log_masses, log_chances, CHOICE_BITS) for log_masses, log_chances in padded]
+    entries, bits, log_weights = zip(*choices, strict=True)
+    return cache_aligned(rows), Choice(np.concatenate(entries), bits[0], np.concatenate(log_weights))
+
+
 def markov_plan(name: str, estimand: ChainEstimand, size: int, cv_threshold: float | None) -> Plan:
     """With no `cv_threshold`, plain Monte Carlo."""
     problem, b = estimand.problem, estimand.threshold
@@ -152,25 +157,10 @@ def markov_plan(name: str, estimand: ChainEstimand, size: int, cv_threshold: flo
 
         theta, log_bound = (0.0, 0.0) if cv_threshold is None else _best_tilt(problem, log_mgfs, b)
         edges, log_ratios, reaches, rate = _stages(problem, log_mgfs(np.array([theta]))[0] * bool(theta))
-        states = tuple(
-            State(own, *(Choice.of(logs, logs + tilt * x, CHOICE_BITS) for tilt in (0.0, theta)))
-            for own, (logs, x) in zip(cells, points, strict=True)
-        )
+        rows, choices = _end_to_end(cells, [(logs, logs + tilt * x) for logs, x in points for tilt in (0.0, theta)])
     evenness = evenness_of(size, NEVER if cv_threshold is None else cv_threshold)
-    kernel = MarkovKernel(
-        size,
-        problem.steps,
-        evenness,
-        states,
-        len(states),
-        edges,
-        log_ratios,
-        reaches,
-        theta,
-        rate,
-        b,
-        problem.is_maximum,
-    )
+    tables = tuple(cells), rows, choices, len(cells), edges, log_ratios, reaches
+    kernel = MarkovKernel(size, problem.steps, evenness, *tables, theta, rate, b, problem.is_maximum)
     stratum = Stratum(
         kernel, _STEP_COST * size * problem.steps, share=1 / size, ceiling=math.exp(log_bound) / size, paths=size
     )
