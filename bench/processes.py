@@ -34,6 +34,7 @@ def _cost(command: list[str], repeats: int = 1) -> tuple[float, ...]:
 
 
 def _ctrl_c() -> float:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its child
     process = subprocess.Popen([*GPURARE, "tail", DEMO, "1e5", "--replicates", "1e13"], **QUIET)
     time.sleep(5)
     os.kill(process.pid, signal.SIGINT)
