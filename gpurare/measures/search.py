@@ -232,7 +232,7 @@ class Search:
         x = min(max(self.scale.x(self._interpolated()[0]), low.x), high.x) if is_smooth else (low.x + high.x) / 2
         x = high.x if high.x in self._atoms else x  # far the likeliest of all the values in the bracket
         result = Result(x, max(x - low.x, high.x - x) / _ENDS)
-        is_flat = self._height(low) - self._height(high) > 4 * _PROBES[1] * self.tolerance
+        is_flat = self._fall > 4 * _PROBES[1] * self.tolerance
         if is_flat and self.tolerance < _EDGE * self.rtol and result.error > self.allowed(x, TINY):
             result = result.warned(Status.LIMITED, messages.between_atoms(low.x, high.x))
         least = max(high.tail.value - SURE * high.tail.error, 0.0)
@@ -243,6 +243,8 @@ class Search:
         for sample in sorted(samples):
             sign = sample.sign(self.p, sample.x in self._atoms)
             if sample.tail.status >= Status.DECLINED and sign >= 0:
+                if self.is_bracketed and self._is_within(1.0):  # only further digits were declined
+                    return self.finish()
                 if sample.tail.status is Status.DECLINED or not any(other.sign(self.p) < 0 for other in samples):
                     self.found = Quantile.at(sample.tail._replace(error=math.inf))
                     return
@@ -257,6 +259,15 @@ class Search:
             self._recent = sorted(s for s in samples if s.x not in self._atoms)
         self._judge()
 
+    @property
+    def _fall(self) -> float:
+        return max(self._height(self.low) - self._height(self.high), TINY)
+
+    def _is_within(self, share: float) -> bool:
+        """Whether the bracket's error is at most this share of the allowed one."""
+        low, high = self.low.x, self.high.x
+        return (high - low) / (2 * _ENDS) <= share * self.allowed((low + high) / 2, self._fall / (high - low))
+
     def _judge(self) -> None:
         """Ends the search if the bracket has closed, or is narrow enough, or can get no narrower."""
         low, high, width = self.low.x, self.high.x, self.high.x - self.low.x
@@ -268,20 +279,16 @@ class Search:
         is_inside = self.is_bracketed or (math.isfinite(width) and self._rounds > 2)
         if not (is_inside and math.isfinite(self._width)):
             return None
-        slope = max(self._height(self.low) - self._height(self.high), TINY) / width
-        error, allowed = width / (2 * _ENDS), self.allowed((low + high) / 2, slope)
         is_slow, was_slow = width > self._width / 2, self._was_slow
         self._was_slow = is_slow
-        goal = allowed * (_AIM if self.is_random else _SOLVED_AIM)
+        is_met = self._is_within(_AIM if self.is_random else _SOLVED_AIM)
         is_due = self.replicates and not any(tail.replicates >= self.replicates for tail in self._recent_tails)
-        if error <= goal and self._atom() is None and not (is_due and self.spent and self._rounds < _MOST_ROUNDS / 4):
+        if is_met and self._atom() is None and not (is_due and self.spent and self._rounds < _MOST_ROUNDS / 4):
             return self.finish()
         if is_slow and was_slow and (self.is_bracketed or not any(s.sign(self.p) for s in self._recent)):
             is_stuck = any(tail.status > Status.SHORT for tail in self._recent_tails)
-            finest = (
-                _EDGE * self.rtol if self.is_random and slope * width > 4 * _PROBES[1] * self.tolerance else _FINEST
-            )
-            if error <= _AIM * allowed or is_stuck or self.replicates or self.tolerance < finest * (1 + 1e-9):
+            finest = _EDGE * self.rtol if self.is_random and self._fall > 4 * _PROBES[1] * self.tolerance else _FINEST
+            if self._is_within(_AIM) or is_stuck or self.replicates or self.tolerance < finest * (1 + 1e-9):
                 return self.finish()
             self.tolerance, self._was_slow = self.tolerance / _FINER[self.is_random], False
             self._atoms.clear()

@@ -205,6 +205,14 @@ def test_a_walk_too_long_to_simulate():
     assert_near(gr.value_at_risk(gr.Queue(stats.lomax(1.25), 8), 0.999), 1e12, 1e-3, 2e-3)
 
 
+def test_a_quantile_stays_with_the_expansion_when_that_declines_only_further_digits():
+    service, wait = stats.lomax(1.75), stats.invweibull(4.29, scale=1.1757)
+    found = gr.value_at_risk(gr.Queue(service, wait), 0.99, rng=1)
+    assert found.method == "transform"
+    # One big jump gives this quantile to about 0.5%.
+    assert_near(found, (0.01 * 0.75 * (wait.mean() - service.mean())) ** (-1 / 0.75), 1e-3, 5e-3)
+
+
 def test_blanchet_glynn_finds_a_rare_heavy_part_far_from_the_rest():
     service = gr.Mixture([stats.gamma(2, scale=0.2), stats.lognorm(1, loc=1e4)], [1 - 1e-8, 1e-8])
     found = gr.tail_probability(
