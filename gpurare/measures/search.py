@@ -81,6 +81,7 @@ class Search:
         self.facts, self.is_random, self.scale, self.p = evaluator.facts, evaluator.is_random, scale, p
         self.allowed, self.rtol, self.replicates = allowed, rtol, replicates
         self.tolerance, self.spent = COARSE, 0
+        self._aim = _AIM if self.is_random else _SOLVED_AIM
         self.found: Quantile | None = None
         self.has_jumps = self.facts.jumps.largest > _FAINT * rtol * min(p, 1 - p)
         low, high = self.facts.support
@@ -152,7 +153,7 @@ class Search:
             outer, self._root = min(_OUTER_SLACK * middle, COARSE) * self._side / _SIDE, u
             three = ((u - self._span, outer), (u, middle), (u + self._span, outer))
             return [Probe(scale.x(place), rtol, True) for place, rtol in three]
-        final = wanted * _ENDS / _PROBES[0] * (_AIM if self.is_random else _SOLVED_AIM)
+        final = wanted * _ENDS / _PROBES[0] * self._aim
         tolerance = min(max(fall / (4 * _PROBES[1]), final, _FINEST), self.tolerance)
         noise = _PROBES[bool(tolerance < self.tolerance)] * (tolerance if self.is_random else self._noise())
         reach, self.tolerance = max(noise, min(fall, 2.0) * fall / 8, final) * width / fall, tolerance
@@ -243,8 +244,9 @@ class Search:
         for sample in sorted(samples):
             sign = sample.sign(self.p, sample.x in self._atoms)
             if sample.tail.status >= Status.DECLINED and sign >= 0:
-                if self.is_bracketed and self._is_within(1.0):  # only further digits were declined
-                    return self.finish()
+                if sample.tail.status is Status.DECLINED and self.is_bracketed and self._aim < _AIM:
+                    self._aim, self.tolerance = _AIM, COARSE  # it may have declined only the digits that are not needed
+                    return self.finish() if self._is_within(_AIM) else None
                 if sample.tail.status is Status.DECLINED or not any(other.sign(self.p) < 0 for other in samples):
                     self.found = Quantile.at(sample.tail._replace(error=math.inf))
                     return
@@ -281,9 +283,12 @@ class Search:
             return None
         is_slow, was_slow = width > self._width / 2, self._was_slow
         self._was_slow = is_slow
-        is_met = self._is_within(_AIM if self.is_random else _SOLVED_AIM)
         is_due = self.replicates and not any(tail.replicates >= self.replicates for tail in self._recent_tails)
-        if is_met and self._atom() is None and not (is_due and self.spent and self._rounds < _MOST_ROUNDS / 4):
+        if (
+            self._is_within(self._aim)
+            and self._atom() is None
+            and not (is_due and self.spent and self._rounds < _MOST_ROUNDS / 4)
+        ):
             return self.finish()
         if is_slow and was_slow and (self.is_bracketed or not any(s.sign(self.p) for s in self._recent)):
             is_stuck = any(tail.status > Status.SHORT for tail in self._recent_tails)

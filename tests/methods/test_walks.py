@@ -209,8 +209,10 @@ def test_a_quantile_stays_with_the_expansion_when_that_declines_only_further_dig
     service, wait = stats.lomax(1.75), stats.invweibull(4.29, scale=1.1757)
     found = gr.value_at_risk(gr.Queue(service, wait), 0.99, rng=1)
     assert found.method == "transform"
-    # One big jump gives this quantile to about 0.5%.
-    assert_near(found, (0.01 * 0.75 * (wait.mean() - service.mean())) ** (-1 / 0.75), 1e-3, 5e-3)
+    # With u the chance of one big jump, the tail is u + c u^2. The walk's own drift moves that quantile by about 1%.
+    c = -(special.gamma(0.25) ** 2) / special.gamma(-0.5)
+    u = (math.sqrt(1 + 4 * c * 0.01) - 1) / (2 * c)
+    assert_near(found, (u * 0.75 * (wait.mean() - service.mean())) ** (-1 / 0.75), 1e-3, 0.01 / 2)
 
 
 def test_blanchet_glynn_finds_a_rare_heavy_part_far_from_the_rest():
