@@ -211,4 +211,6 @@ def test_a_light_total_in_a_mixture_does_not_cut_a_heavier_component_short():
 def test_a_dependent_total_is_tabulated_down_to_its_lowest_value():
     pair = gr.Dependent(gr.Sum(stats.expon(), 2), gr.ClaytonCopula(2))
     assert gr.tail_probability(pair, 0, method="transform").value == 1
-    assert gr.distribution(pair, rtol=0.05).sf(1.6) == pytest.approx(gr.tail_probability(pair, 1.6).value, rel=0.01)
+    assert gr.distribution(pair, rtol=0.05).sf(1.6) == pytest.approx(
+        gr.tail_probability(pair, 1.6).value, rel=0.01, abs=0
+    )
