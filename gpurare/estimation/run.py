@@ -74,7 +74,8 @@ class Run:
                 np.hypot.reduce(np.minimum(x, HUGE_RATIO * np.minimum(unit, HUGE_RATIO**2)) / unit, axis=1)
                 for x in (spreads, gaps)
             )
-            if spreads.any() or gaps.any():
+            if largest := max(spreads.max(), gaps.max()):
+                spreads, gaps = spreads / largest, gaps / largest  # or all their squares might underflow
                 # A stratum's error is sqrt(spread^2 / n + gap^2 / n^2), so its best n depends on the total.
                 n = np.full(len(spreads), work / self.costs.sum())
                 for _ in range(_ALLOCATION_ROUNDS):

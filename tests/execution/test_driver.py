@@ -16,6 +16,7 @@ from gpurare.backends.base import Range
 from gpurare.check import plan_of
 from gpurare.core.moments import Tally
 from gpurare.estimation.results import with_error
+from gpurare.estimation.run import Run
 from gpurare.execution import progress
 from gpurare.execution.session import Session
 from gpurare.execution.settings import Settings
@@ -138,3 +139,10 @@ def test_only_supported_digits_are_shown(value, error, text):
 def test_converged_says_whether_rtol_was_met_also_with_set_replicates():
     found = [gr.tail_probability(MODEL, 200, replicates=3000, rtol=rtol, rng=1) for rtol in (0.1, 1e-4)]
     assert [(estimate.converged, estimate.warnings) for estimate in found] == [(True, ()), (False, ())]
+
+
+def test_strata_share_the_work_when_their_errors_are_far_below_what_is_allowed():
+    plan = plan_of("banded", gr.Sum(stats.lognorm(1), 10), 300)
+    run = Run(plan, Session(Settings.checked(rng=1, progress=False)))
+    run.extend_to(np.full(len(plan.strata), 100))
+    np.testing.assert_allclose(run.proportions(np.array([1e200]), 1e6), run.proportions(np.array([1e-6]), 1e6), 1e-9)
