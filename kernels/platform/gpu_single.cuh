@@ -35,7 +35,7 @@ DEVICE Duo smaller(Duo a, Duo b) { return {a.low < b.low ? a.low : b.low, a.high
 DEVICE Real added(Duo x) { return x.low + x.high; }
 DEVICE bool has_nan(Duo x) { return x.low + x.high != x.low + x.high; }
 
-// Adds up what `added` gives, to 14 digits with no FP64: a second float gathers the first one's rounding errors.
+// Adds up what `added` gives, with no FP64: a second float gathers the first one's rounding errors.
 struct SingleSum {
   float rounded = 0.0f, lost = 0.0f;
 
